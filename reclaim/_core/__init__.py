@@ -1,0 +1,1 @@
+"""The compiled core: all that runs per object."""
