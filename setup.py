@@ -1,0 +1,38 @@
+"""Builds the compiled core. Everything else about the package is in pyproject.toml.
+
+RECLAIM_SANITIZE=address,undefined (or thread) builds it under those sanitizers.
+"""
+
+import os
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+CORE = Path("reclaim/_core")
+
+flags = ["-pthread"]
+if sanitizers := os.environ.get("RECLAIM_SANITIZE"):
+    flags += [f"-fsanitize={sanitizers}", "-fno-sanitize-recover=all", "-fno-omit-frame-pointer"]
+    # Python's own flags define signed overflow, which would hide it from UBSan.
+    flags += ["-O1", "-g", "-fno-wrapv", "-fstrict-overflow"]
+
+
+def extension(name: str, *included: str) -> Extension:
+    return Extension(
+        f"reclaim._core.{name}",
+        [str(CORE / f"{name}.pyx")],
+        depends=sorted(str(path) for pattern in included for path in CORE.glob(pattern)),
+        include_dirs=[str(CORE)],
+        extra_compile_args=flags,
+        extra_link_args=flags,
+    )
+
+
+setup(
+    ext_modules=cythonize(
+        [extension("ledger", "*.pxi", "*.h"), extension("allocator", "allocator.h")],
+        build_dir="build/cython",
+        compiler_directives={"language_level": 3},
+    )
+)
