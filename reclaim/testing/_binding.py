@@ -1,0 +1,35 @@
+"""The `vulkan` package, imported at first use: importing it fails when there is no loader."""
+
+import importlib
+from typing import Any
+
+from reclaim._errors import ReclaimError, driver_error
+
+
+class _Binding:
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # Introspection must not load Vulkan.
+            raise AttributeError(name)
+        try:
+            module = importlib.import_module("vulkan")
+        except OSError as error:
+            raise ReclaimError(
+                "no Vulkan loader was found; install one (on Debian: apt install libvulkan1)"
+            ) from error
+        value = getattr(module, name)
+        setattr(self, name, value)
+        return value
+
+
+vk: Any = _Binding()
+
+
+def address(handle: Any) -> int:
+    """A cffi handle or an int, as an int."""
+    return int(vk.ffi.cast("uintptr_t", handle))
+
+
+def check(command: str, result: int) -> None:
+    """Raise unless a command that was called without the binding's wrapper succeeded."""
+    if result != 0:
+        raise driver_error(command, result, "see the validation messages")

@@ -1,0 +1,146 @@
+"""A VkInstance that collects validation messages, and the choice of its physical device."""
+
+import functools
+import itertools
+from typing import Any
+
+from reclaim._errors import ReclaimError
+from reclaim.testing._binding import address, vk
+
+VALIDATION_LAYER = "VK_LAYER_KHRONOS_validation"
+HEADLESS_SURFACE = "VK_EXT_headless_surface"
+
+_DEBUG_UTILS = "VK_EXT_debug_utils"
+_PORTABILITY = "VK_KHR_portability_enumeration"
+_PROPERTIES_2 = "VK_KHR_get_physical_device_properties2"
+_SURFACE_EXTENSIONS = {
+    "VK_KHR_surface",
+    HEADLESS_SURFACE,
+    "VK_KHR_get_surface_capabilities2",
+    "VK_EXT_surface_maintenance1",
+}
+_NO_DRIVER = (
+    "no Vulkan driver with a device was found; install your GPU's, or the CPU driver lavapipe "
+    "(on Debian: apt install mesa-vulkan-drivers)"
+)
+
+_inboxes: dict[int, list[str]] = {}
+_inbox_keys = itertools.count(1)
+
+
+def api_version(packed: int) -> tuple[int, int]:
+    return (packed >> 22) & 0x7F, (packed >> 12) & 0x3FF
+
+
+@functools.cache
+def _message_callback() -> Any:
+    # The binding's own trampoline serves one messenger only. This one finds the instance's inbox
+    # through the user pointer, and is never freed.
+    def receive(severity: int, types: int, data: Any, key: Any) -> int:
+        text = vk.ffi.string(data.pMessage).decode(errors="replace")
+        rule = vk.ffi.string(data.pMessageIdName).decode() if data.pMessageIdName else ""
+        _inboxes[address(key)].append(text if rule in text else f"[ {rule} ] {text}")
+        return 0
+
+    return vk.ffi.callback("PFN_vkDebugUtilsMessengerCallbackEXT", receive)
+
+
+class Instance:
+    def __init__(self, *, validation: bool, version: tuple[int, int], presentation: bool) -> None:
+        self.messages: list[str] = []
+        self.version = min(version, _loader_version())
+        self.layers = [VALIDATION_LAYER] if validation else []
+        installed = {layer.layerName for layer in vk.vkEnumerateInstanceLayerProperties()}
+        if not installed.issuperset(self.layers):
+            raise ReclaimError(
+                f"the layer {VALIDATION_LAYER} was not found; install it "
+                "(on Debian: apt install vulkan-validationlayers)"
+            )
+        offered = {
+            extension.extensionName
+            for layer in (None, *self.layers)
+            for extension in vk.vkEnumerateInstanceExtensionProperties(layer)
+        }
+        wanted = {_DEBUG_UTILS, _PORTABILITY, _PROPERTIES_2}
+        if presentation and HEADLESS_SURFACE in offered:
+            wanted |= _SURFACE_EXTENSIONS
+        self.extensions = wanted & offered
+
+        self._inbox_key = next(_inbox_keys)
+        _inboxes[self._inbox_key] = self.messages
+        messenger_info = self._messenger_info() if validation else None
+        try:
+            self.handle = self._create(messenger_info)
+        except BaseException:
+            del _inboxes[self._inbox_key]
+            raise
+        self._messenger = None
+        if validation:
+            create = self.command("vkCreateDebugUtilsMessengerEXT")
+            self._messenger = create(self.handle, messenger_info, None)
+
+    def command(self, name: str) -> Any:
+        return vk.vkGetInstanceProcAddr(self.handle, name)
+
+    def pick_device(self, choice: int | str | None) -> Any:
+        try:
+            devices = list(vk.vkEnumeratePhysicalDevices(self.handle))
+        except vk.VkErrorInitializationFailed:
+            devices = []
+        if not devices:
+            raise ReclaimError(_NO_DRIVER)
+        names = [vk.vkGetPhysicalDeviceProperties(device).deviceName for device in devices]
+        for index, name in enumerate(names):
+            if choice in (None, index):
+                return devices[index]
+            if isinstance(choice, str) and choice.casefold() in name.casefold():
+                return devices[index]
+        listing = ", ".join(f"{index}: {name}" for index, name in enumerate(names))
+        raise ReclaimError(
+            f"no Vulkan device matches {choice!r}; give an index or part of a name from {listing}"
+        )
+
+    def destroy(self) -> None:
+        if self._messenger is not None:
+            self.command("vkDestroyDebugUtilsMessengerEXT")(self.handle, self._messenger, None)
+        vk.vkDestroyInstance(self.handle, None)
+        del _inboxes[self._inbox_key]
+
+    def _messenger_info(self) -> Any:
+        info = vk.VkDebugUtilsMessengerCreateInfoEXT(
+            messageSeverity=vk.VK_DEBUG_UTILS_MESSAGE_SEVERITY_WARNING_BIT_EXT
+            | vk.VK_DEBUG_UTILS_MESSAGE_SEVERITY_ERROR_BIT_EXT,
+            messageType=vk.VK_DEBUG_UTILS_MESSAGE_TYPE_VALIDATION_BIT_EXT,
+        )
+        info.pfnUserCallback = _message_callback()
+        info.pUserData = vk.ffi.cast("void *", self._inbox_key)
+        return info
+
+    def _create(self, messenger_info: Any) -> Any:
+        application = vk.VkApplicationInfo(apiVersion=vk.VK_MAKE_VERSION(*self.version, 0))
+        portability = vk.VK_INSTANCE_CREATE_ENUMERATE_PORTABILITY_BIT_KHR
+        info = vk.VkInstanceCreateInfo(
+            pNext=messenger_info,  # Hears what vkCreateInstance and vkDestroyInstance report.
+            flags=portability if _PORTABILITY in self.extensions else 0,
+            pApplicationInfo=application,
+            ppEnabledLayerNames=self.layers,
+            ppEnabledExtensionNames=sorted(self.extensions),
+        )
+        try:
+            return vk.vkCreateInstance(info, None)
+        except vk.VkErrorIncompatibleDriver as error:
+            raise ReclaimError(_NO_DRIVER) from error
+        except vk.VkError as error:
+            raise ReclaimError(
+                f"vkCreateInstance failed with {type(error).__name__}; "
+                "set VK_LOADER_DEBUG=error to see which driver or layer is at fault"
+            ) from error
+
+
+def _loader_version() -> tuple[int, int]:
+    packed = vk.ffi.new("uint32_t *")
+    try:
+        vk.lib.vkEnumerateInstanceVersion(packed)
+    except AttributeError:  # The command came with Vulkan 1.1.
+        return 1, 0
+    return api_version(packed[0])
