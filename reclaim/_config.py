@@ -5,6 +5,7 @@ import dataclasses
 import difflib
 import operator
 import os
+import re
 import reprlib
 import tomllib
 from typing import Any, Self
@@ -99,17 +100,15 @@ class Config:
     """How many of the latest events to keep for `write_trace`. 0 turns tracing off."""
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value, allowed = getattr(self, field.name), field.metadata["allowed"]
-            optional = field.default is None
-            if optional and value is None:
+        for field in _FIELDS.values():
+            value = getattr(self, field.name)
+            if value is None and field.default is None:
                 continue
             try:
-                object.__setattr__(self, field.name, allowed.check(value))
+                object.__setattr__(self, field.name, field.metadata["allowed"].check(value))
             except (TypeError, ValueError) as error:
                 kind = TypeError if isinstance(error, TypeError) else ValueError
-                unset = " (leave it out for no limit)" if optional else ""
-                raise kind(f"{field.name} must be {allowed}{unset}, not {_show(value)}") from None
+                raise kind(f"{_rule(field)}, not {_show(value)}") from None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -130,42 +129,53 @@ class Config:
             raise ValueError(f"{path}: {error}") from None
 
 
+_FIELDS = {field.name: field for field in dataclasses.fields(Config)}
+
+
+def _rule(field: dataclasses.Field[object]) -> str:
+    unset = " (leave it out for no limit)" if field.default is None else ""
+    return f"{field.name} must be {field.metadata['allowed']}{unset}"
+
+
 def _show(value: object) -> str:
     if isinstance(value, int) and value.bit_length() > 128:  # It may be too long for `repr`.
         return "a number of that size"
-    return reprlib.repr(value)
+    return ("the string " if isinstance(value, str) else "") + reprlib.repr(value)
 
 
 def _decode(data: bytes) -> str:
     if len(data) > _MAX_FILE_BYTES:
         raise ValueError(f"larger than {_MAX_FILE_BYTES // 1024} KiB, the limit for a config file")
     marked = (encoding for mark, encoding in _MARKED_ENCODINGS.items() if data.startswith(mark))
-    encoding = next(marked, "utf-8")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise ValueError(f"line {line} is not {encoding.upper()}; save the file as UTF-8") from None
+    # Keys and values are ASCII, so a legacy code page can only have touched comments. Anywhere
+    # else, the replacement character is a syntax error.
+    text = data.decode(next(marked, "utf-8"), "replace")
     if "\0" in text:
         raise ValueError("binary, or UTF-16 without a byte-order mark; save the file as UTF-8")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").replace("\N{NO-BREAK SPACE}", " ")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _parse(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(text + "\n")  # Or an error in the last line would not name it.
     except RecursionError:
         raise ValueError("nested too deeply; each setting is one `key = value` line") from None
     except ValueError as error:
-        raise ValueError(f"not valid TOML: {error}") from None
+        problem = f"not valid TOML: {error}"
+        if place := re.search(r"at line (\d+)", problem):
+            line = text.split("\n")[int(place[1]) - 1].strip()
+            problem += f": {line[:80]!a}"
+            if field := _FIELDS.get(line.partition("=")[0].strip()):
+                problem += f"; {_rule(field)}, and given once"
+        raise ValueError(problem) from None
 
 
 def _check_key(key: str, value: object) -> None:
-    names = [field.name for field in dataclasses.fields(Config)]
-    if key in names:
+    if key in _FIELDS:
         return
     if isinstance(value, dict):
-        raise ValueError(f"unknown table {_show(key)}; settings go at the top level, in no table")
-    if nearest := difflib.get_close_matches(key.lower(), names, n=1, cutoff=0.5):
-        raise ValueError(f"unknown setting {_show(key)}; did you mean {nearest[0]!r}?")
-    raise ValueError(f"unknown setting {_show(key)}; the settings are {', '.join(names)}")
+        raise ValueError(f"unknown table {key[:80]!r}; settings go at the top level, in no table")
+    if nearest := difflib.get_close_matches(key.lower(), _FIELDS, n=1, cutoff=0.5):
+        raise ValueError(f"unknown setting {key[:80]!r}; did you mean {nearest[0]!r}?")
+    raise ValueError(f"unknown setting {key[:80]!r}; the settings are {', '.join(_FIELDS)}")
