@@ -30,7 +30,7 @@ class Gate:
         """Let the work run. Any thread may call this, any number of times."""
         with self._lock:
             # Someone else may have signalled it, and repeating a value loses the device.
-            if not self._opened and self._gpu._counter(self.semaphore) == 0:
+            if not self._opened and self._gpu.counter(self.semaphore) == 0:
                 self._gpu.signal(self.semaphore, 1)
             self._opened = True
 
@@ -126,10 +126,17 @@ class HeadlessDevice:
         )
         return vk.vkCreateSemaphore(self.device, vk.VkSemaphoreCreateInfo(pNext=timeline), None)
 
+    def counter(self, semaphore: Any) -> int:
+        """A timeline semaphore's value, read from the driver."""
+        value = vk.ffi.new("uint64_t *")
+        semaphore = vk.ffi.cast("VkSemaphore", semaphore)
+        self._call_timeline_command("vkGetSemaphoreCounterValue", semaphore, value)
+        return int(value[0])
+
     def signal(self, semaphore: Any, value: int) -> None:
         """Raise a timeline semaphore to `value` from the host."""
         semaphore = vk.ffi.cast("VkSemaphore", semaphore)
-        if value <= (current := self._counter(semaphore)):
+        if value <= (current := self.counter(semaphore)):
             raise ValueError(f"a signal must raise the counter, which is {current}; got {value}")
         info = vk.VkSemaphoreSignalInfo(semaphore=semaphore, value=value)
         self._call_timeline_command("vkSignalSemaphore", vk.ffi.addressof(info))
@@ -196,11 +203,6 @@ class HeadlessDevice:
                     "open; signal the semaphore that its work waits for, and close again"
                 ) from None
             vk.vkDeviceWaitIdle(self.device)
-
-    def _counter(self, semaphore: Any) -> int:
-        value = vk.ffi.new("uint64_t *")
-        self._call_timeline_command("vkGetSemaphoreCounterValue", semaphore, value)
-        return int(value[0])
 
     def _call_timeline_command(self, name: str, *arguments: Any) -> None:
         self._check_timelines()

@@ -32,6 +32,11 @@ def api_version(packed: int) -> tuple[int, int]:
     return (packed >> 22) & 0x7F, (packed >> 12) & 0x3FF
 
 
+def has_validation_layer() -> bool:
+    layers = vk.vkEnumerateInstanceLayerProperties()
+    return any(layer.layerName == VALIDATION_LAYER for layer in layers)
+
+
 @functools.cache
 def _message_callback() -> Any:
     # The binding's own trampoline serves one messenger only. This one finds the instance's inbox
@@ -50,8 +55,7 @@ class Instance:
         self.messages: list[str] = []
         self.version = min(version, _loader_version())
         self.layers = [VALIDATION_LAYER] if validation else []
-        installed = {layer.layerName for layer in vk.vkEnumerateInstanceLayerProperties()}
-        if not installed.issuperset(self.layers):
+        if validation and not has_validation_layer():
             raise ReclaimError(
                 f"the layer {VALIDATION_LAYER} was not found; install it "
                 "(on Debian: apt install vulkan-validationlayers)"
