@@ -1,6 +1,49 @@
-"""Deferred destruction for Vulkan."""
+"""Deferred destruction for Vulkan: each object is destroyed once the GPU is done with it."""
 
-from reclaim._errors import ReclaimError
+from reclaim._config import Config
+from reclaim._core.allocator import CountingAllocator
+from reclaim._core.ledger import NOW
+from reclaim._errors import (
+    AlreadyRetiredError,
+    ClosedError,
+    DeviceLostError,
+    ReclaimError,
+    ShutdownTimeoutError,
+    UnsupportedKindError,
+)
+from reclaim._explain import Explanation, Obstacle
 from reclaim._kinds import Kind
+from reclaim._queue import Queue
+from reclaim._reclaimer import Reclaimer
+from reclaim._recycler import Recycler
+from reclaim._resource import Recording, Resource
+from reclaim._service import open_reclaimer
+from reclaim._statistics import Percentiles, Statistics, TimelineUsage, Usage
+from reclaim._timeline import Point, Timeline
 
-__all__ = ["Kind", "ReclaimError"]
+__all__ = [
+    "NOW",
+    "AlreadyRetiredError",
+    "ClosedError",
+    "Config",
+    "CountingAllocator",
+    "DeviceLostError",
+    "Explanation",
+    "Kind",
+    "Obstacle",
+    "Percentiles",
+    "Point",
+    "Queue",
+    "ReclaimError",
+    "Reclaimer",
+    "Recording",
+    "Recycler",
+    "Resource",
+    "ShutdownTimeoutError",
+    "Statistics",
+    "Timeline",
+    "TimelineUsage",
+    "UnsupportedKindError",
+    "Usage",
+    "open_reclaimer",
+]

@@ -1,4 +1,6 @@
-"""The library's exceptions."""
+"""The library's exceptions, and the wording that several of them share."""
+
+from reclaim._kinds import Kind
 
 VK_ERROR_OUT_OF_DEVICE_MEMORY = -2
 VK_ERROR_DEVICE_LOST = -4
@@ -40,12 +42,39 @@ class ShutdownTimeoutError(ReclaimError):
     """`close` left objects alive because they may still be in use."""
 
 
-def result_name(result: int) -> str:
-    return _RESULT_NAMES.get(result, f"VkResult {result}")
-
-
-def driver_error(action: str, result: int, advice: str) -> ReclaimError:
-    kind = DeviceLostError if result == VK_ERROR_DEVICE_LOST else ReclaimError
-    error = kind(f"{action} failed with {result_name(result)}; {advice}")
+def driver_error(action: str, result: int | None, advice: str) -> ReclaimError:
+    """The error for a failed Vulkan call; `result` is None for an impossible counter value."""
+    if result is None:
+        outcome = "gave an impossible value"
+    else:
+        outcome = "failed with " + _RESULT_NAMES.get(result, f"VkResult {result}")
+    error_type = DeviceLostError if result == VK_ERROR_DEVICE_LOST else ReclaimError
+    error = error_type(f"{action} {outcome}; {advice}")
     error.result = result
     return error
+
+
+def unsupported_error(kind: Kind) -> UnsupportedKindError:
+    remedy = "check get_device_proc_addr, since every device has it"
+    if kind.extension is not None:
+        feature = f" and its {kind.feature} feature" if kind.feature else ""
+        remedy = f"enable {kind.extension}{feature} when you create the device"
+    return UnsupportedKindError(
+        f"the device has no {kind.commands[0]} to destroy a {kind.type_name} with; {remedy}"
+    )
+
+
+def describe(
+    kind: Kind | None,
+    handle: int,
+    name: str | None = None,
+    tracked_at: str | None = None,
+    retired_at: str | None = None,
+) -> str:
+    """An object in words. Its name is quoted, so that it cannot pass for anything but text."""
+    text = "callback" if kind is None else f"{kind.type_name} {handle:#x}"
+    if name is not None:
+        text += f" {name!r}"
+    places = [f"tracked at {tracked_at}"] if tracked_at else []
+    places += [f"retired at {retired_at}"] if retired_at else []
+    return f"{text} ({', '.join(places)})" if places else text

@@ -1,0 +1,51 @@
+"""Resolves every Vulkan command that the reclaimer issues, once, when it attaches."""
+
+import ctypes
+from typing import Any
+
+from reclaim._core.foreign import address
+from reclaim._errors import ReclaimError
+from reclaim._kinds import Kind
+
+TIMELINE_COMMANDS = ("vkGetSemaphoreCounterValue", "vkWaitSemaphores", "vkSignalSemaphore")
+_CORE_COMMANDS = ("vkCreateSemaphore", "vkQueueSubmit", "vkGetFenceStatus", "vkWaitForFences")
+_LOADERS = ("libvulkan.so.1", "libvulkan.1.dylib", "libvulkan.dylib")
+_GetDeviceProcAddr = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
+
+
+def resolve_commands(device: int, get_device_proc_addr: Any) -> dict[str, int]:
+    """The address of each command by its core name; 0 where the device lacks it."""
+    if get_device_proc_addr is None:
+        get_device_proc_addr = _loader().vkGetDeviceProcAddr
+    entry_point = address(get_device_proc_addr, "get_device_proc_addr")
+    if entry_point < 4096:
+        raise ValueError(f"get_device_proc_addr {entry_point} is not the address of a function")
+    look_up = _GetDeviceProcAddr(entry_point)
+
+    spellings = [kind.commands for kind in Kind]
+    spellings += [(name, name + "KHR") for name in (*TIMELINE_COMMANDS, "vkQueueSubmit2")]
+    spellings += [(name,) for name in (*_CORE_COMMANDS, "vkSetDebugUtilsObjectNameEXT")]
+    commands = {}
+    for names in spellings:
+        # The alias first: layers offer a core name even to a device whose version lacks it.
+        found = (look_up(device, name.encode()) for name in reversed(names))
+        commands[names[0]] = next(filter(None, found), 0)
+    for name in _CORE_COMMANDS:
+        if not commands[name]:
+            raise ReclaimError(
+                f"the device has no {name}, which every device has; "
+                "check the device and get_device_proc_addr"
+            )
+    return commands
+
+
+def _loader() -> ctypes.CDLL:
+    for name in _LOADERS:
+        try:
+            return ctypes.CDLL(name)
+        except OSError:
+            continue
+    raise ReclaimError(
+        "no Vulkan loader was found; install one (libvulkan1 on Debian), "
+        "or pass get_device_proc_addr"
+    )

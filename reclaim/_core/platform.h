@@ -1,0 +1,120 @@
+/* The few things that Cython cannot say: atomics, clocks, pages and threads (POSIX). */
+#include <pthread.h>
+#include <signal.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <time.h>
+
+#if UINTPTR_MAX != UINT64_MAX
+#error "reclaim needs a 64-bit platform, where every Vulkan handle is pointer-sized"
+#endif
+
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#define poison ASAN_POISON_MEMORY_REGION
+#define unpoison ASAN_UNPOISON_MEMORY_REGION
+#else
+#define poison(start, size) ((void)0)
+#define unpoison(start, size) ((void)0)
+#endif
+
+#ifndef MAP_POPULATE
+#define MAP_POPULATE 0
+#endif
+
+#define load_flag(flag) __atomic_load_n(flag, __ATOMIC_ACQUIRE)
+#define store_flag(flag, value) __atomic_store_n(flag, value, __ATOMIC_RELEASE)
+#define prefetch(address) __builtin_prefetch(address)
+
+static pthread_mutex_t ledger_lock = PTHREAD_MUTEX_INITIALIZER;
+static _Thread_local int on_waiter_thread;
+
+static inline void lock(void) { pthread_mutex_lock(&ledger_lock); }
+static inline void unlock(void) { pthread_mutex_unlock(&ledger_lock); }
+static inline uintptr_t this_thread(void) { return (uintptr_t)&on_waiter_thread; }
+
+static inline uint64_t clock_ns(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (uint64_t)now.tv_sec * 1000000000u + (uint64_t)now.tv_nsec;
+}
+
+static inline struct timespec as_timespec(uint64_t ns) {
+    struct timespec time = {(time_t)(ns / 1000000000u), (long)(ns % 1000000000u)};
+    return time;
+}
+
+static inline void sleep_ns(uint64_t ns) {
+    struct timespec time = as_timespec(ns);
+    nanosleep(&time, NULL);
+}
+
+static inline void condition_init(pthread_cond_t *condition) {
+    pthread_condattr_t attributes;
+    pthread_condattr_init(&attributes);
+#ifndef __APPLE__
+    pthread_condattr_setclock(&attributes, CLOCK_MONOTONIC);
+#endif
+    pthread_cond_init(condition, &attributes);
+    pthread_condattr_destroy(&attributes);
+}
+
+static inline void condition_wait(pthread_cond_t *condition) {
+    pthread_cond_wait(condition, &ledger_lock);
+}
+
+static inline void condition_wait_for(pthread_cond_t *condition, uint64_t ns) {
+#ifdef __APPLE__
+    struct timespec time = as_timespec(ns);
+    pthread_cond_timedwait_relative_np(condition, &ledger_lock, &time);
+#else
+    struct timespec time = as_timespec(clock_ns() + ns);
+    pthread_cond_timedwait(condition, &ledger_lock, &time);
+#endif
+}
+
+/* Signals are blocked in the new thread, so that Ctrl-C interrupts a Python one. */
+static inline int thread_start(pthread_t *thread, void *(*run)(void *), void *argument) {
+    sigset_t blocked, before;
+    sigfillset(&blocked);
+    sigdelset(&blocked, SIGSEGV);
+    sigdelset(&blocked, SIGBUS);
+    pthread_sigmask(SIG_SETMASK, &blocked, &before);
+    int error = pthread_create(thread, NULL, run, argument);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    return error;
+}
+
+static inline void thread_begin(void) {
+    on_waiter_thread = 1;
+#ifdef __linux__
+    pthread_setname_np(pthread_self(), "reclaim-waiter");
+#endif
+}
+
+/* Zeroed memory. Large blocks bypass malloc, which would keep them after a burst. */
+enum { LARGE_BLOCK = 64 * 1024 };
+
+static inline void *block_new(size_t size, int used_at_once) {
+    if (size < LARGE_BLOCK) return calloc(1, size);
+    int flags = MAP_PRIVATE | MAP_ANONYMOUS | (used_at_once ? MAP_POPULATE : 0);
+    void *block = mmap(NULL, size, PROT_READ | PROT_WRITE, flags, -1, 0);
+    return block == MAP_FAILED ? NULL : block;
+}
+
+static inline void block_free(void *block, size_t size) {
+    if (size < LARGE_BLOCK) {
+        free(block);
+    } else if (block) {
+        unpoison(block, size);
+        munmap(block, size);
+    }
+}
+
+/* The head of cffi's CDataObject. `check_cffi_layout` verifies it at import. */
+typedef struct {
+    PyObject_HEAD
+    PyObject *ctype;
+    char *data;
+} CDataHead;

@@ -1,0 +1,377 @@
+# Retiring. A plain handle with one point takes the short way, as a bare record. Everything else,
+# and every refusal, takes the general way: first read the arguments into entries, then check
+# and commit them under one hold of the lock, so that a failed call changes nothing.
+
+cdef class Retirer:
+    """The compiled base of Reclaimer."""
+
+    cdef public Ledger _ledger
+
+    def retire(
+        self, handle, after=None, *, kind=None, allocator=None, pool=None, size=0, force=False
+    ):
+        """Destroy an object once `after` is reached. Returns at once, from any thread.
+
+        A tracked object also waits for its recorded uses and its holders. `force` lets a
+        swapchain go without a present fence.
+        """
+        cdef Ledger ledger = self._ledger
+        cdef int wanted_kind = read_kind(kind)
+        cdef uint64_t byte_count = 0 if size is ZERO else read_size(size)
+        cdef AllocatorCopy copy = None if allocator is None else read_allocator(ledger, allocator)
+        cdef Handle plain
+        cdef uint8_t slot
+        if pool is None and not isinstance(handle, Entry):
+            read_handle(handle, &plain)
+            if plain.value == 0:
+                return
+            merge_kind(&plain, wanted_kind)
+            slot = plain.kind if plain.kind != ANY_KIND else GHOST
+            if retire_plain(ledger, &plain.value, 1, &slot, 0, after, copy, byte_count):
+                return
+        retire_general(ledger, (handle,), after, wanted_kind, copy, pool, byte_count, force)
+
+    def retire_many(self, handles, after=None, *, kind=None, allocator=None, pool=None):
+        """Retire each of `handles`, a cffi array or any iterable, or else none of them."""
+        cdef Ledger ledger = self._ledger
+        cdef int wanted_kind = read_kind(kind)
+        cdef AllocatorCopy copy = read_allocator(ledger, allocator)
+        cdef Handle first
+        cdef uint64_t* values
+        cdef uint8_t slot
+        array = foreign.handle_array(handles)
+        if array is None:
+            handles = each(handles, "handles")
+            if pool is None and retire_plain_list(ledger, handles, wanted_kind, after, copy):
+                return
+        elif pool is None and array[1]:
+            values = <uint64_t*><uintptr_t>array[0]
+            first = Handle(values[0], KIND_SLOT.get(array[2], ANY_KIND))
+            merge_kind(&first, wanted_kind)
+            slot = first.kind if first.kind != ANY_KIND else GHOST
+            if retire_plain(ledger, values, array[1], &slot, 0, after, copy, 0):
+                return
+        retire_general(ledger, handles, after, wanted_kind, copy, pool, 0, False)
+
+
+cdef object ZERO = 0
+
+
+cdef int retire_plain_list(
+    Ledger ledger, list handles, int kind, after, AllocatorCopy allocator
+) except -1:
+    cdef size_t position, count = len(handles)
+    cdef bytearray space = bytearray(count * (sizeof(uint64_t) + 1))
+    cdef uint64_t* values = <uint64_t*><char*>space
+    cdef uint8_t* kinds = <uint8_t*>(values + count)
+    cdef Handle handle
+    for position in range(count):
+        if isinstance(handles[position], Entry):
+            return False
+        read_handle(handles[position], &handle)
+        if handle.value != 0:
+            merge_kind(&handle, kind)
+        values[position] = handle.value
+        kinds[position] = handle.kind if handle.kind != ANY_KIND else GHOST
+    return retire_plain(ledger, values, count, kinds, 1, after, allocator, 0)
+
+
+cdef inline bint retire_plain(
+    Ledger ledger, uint64_t* handles, size_t count, uint8_t* kinds, size_t kind_stride,
+    object after, AllocatorCopy allocator, uint64_t size,
+) noexcept:
+    """Queue untracked handles as bare records. Returns False, with nothing changed, if it can't."""
+    cdef Books* books = ledger.books
+    cdef Lane* lane = &books.now
+    cdef uint64_t value = 0, now
+    cdef Record* first = NULL
+    cdef Record** last = &first
+    cdef Record* record
+    cdef size_t position
+    cdef uint8_t kind
+    cdef bint plain
+    if isinstance(after, PointBase):
+        if (<PointBase>after).books != books:
+            return False
+        lane = (<PointBase>after).lane
+        value = (<PointBase>after).value
+    elif after is not None and after is not now_singleton:
+        return False
+    now = clock_ns()
+    lock()
+    plain = books.phase != CLOSED and not lane.ended
+    if count > 1:
+        index_reserve(books, count)
+    for position in range(count):
+        if handles[position] == 0:
+            continue
+        if position + 8 < count:
+            prefetch(bucket(books, handles[position + 8]))
+        kind = kinds[position * kind_stride]
+        plain = plain and ledger.plain_kinds[kind] and (after is not None or HOST_ONLY[kind])
+        record = record_new(books) if plain and not is_known(books, handles[position]) else NULL
+        if record == NULL:
+            plain = False
+            break
+        record.handle = handles[position]
+        record.kind = kind
+        record.state = QUEUED
+        index_add(books, record)
+        last[0] = record
+        last = &record.next
+    last[0] = NULL
+    while first != NULL:
+        record = first
+        first = record.next
+        if not plain:
+            index_remove(books, record)
+            record_free(books, record)
+            continue
+        record.lane = lane
+        record.value = value
+        record.stamp = next_stamp(books, now)
+        record.size = size
+        record.waited = 0
+        record.allocator = NULL
+        if allocator is not None:
+            record.allocator = &allocator.copy
+            retain(&allocator.copy.anchor)
+            ledger.last_allocator = <PyObject*>allocator
+        retain(&lane.anchor)
+        lane.tagged |= lane.source != QUEUE
+        mark_used(lane, value)
+        count_retired(books, record)
+        enqueue(books, record)
+    dispatch(books)
+    unlock()
+    return plain
+
+
+cdef int retire_general(
+    Ledger ledger, objects, after, int kind, AllocatorCopy allocator, pool, uint64_t size,
+    bint force,
+) except -1:
+    cdef list points = None if after is None else read_points(ledger, after)
+    cdef list entries = []
+    for source in objects:
+        entry = entry_to_retire(ledger, source, kind, allocator, pool, points is None)
+        if entry is not None:
+            entries.append(entry)
+    if entries:
+        retire_entries(ledger, entries, points, size, force)
+    return 0
+
+
+cdef Entry entry_to_retire(
+    Ledger ledger, source, int kind, AllocatorCopy allocator, pool, bint no_after
+):
+    cdef Handle handle
+    cdef Entry entry
+    cdef bint kind_is_certain
+    if isinstance(source, Entry):
+        entry = own_entry(ledger, source)
+    else:
+        read_handle(source, &handle)
+        if handle.value == 0:
+            return None
+        if ledger.closed:
+            raise ledger.closed_error()
+        kind_is_certain = handle.kind != ANY_KIND
+        merge_kind(&handle, kind)
+        entry = find_tracked(ledger, handle, "retired again")
+        if entry is None and not kind_is_certain:
+            entry = tracked_as_other_kind(ledger, handle)  # To be refused below.
+        if entry is None:
+            entry = object_entry_new(ledger, source, handle, allocator, pool)
+            if no_after and not HOST_ONLY[handle.kind] and not ledger.recordings:
+                raise no_after_error(label(handle))
+            return entry
+    if load_flag(&entry.life.record.state) == LIVE:
+        check_against_record(ledger, entry, kind, allocator, pool)
+    return entry
+
+
+cdef Entry tracked_as_other_kind(Ledger ledger, Handle handle):
+    lock()
+    cdef Life* life = find(ledger.books, handle.value, handle.kind).live_as_other_kind
+    unlock()
+    return None if life == NULL else <Entry>life.anchor.target
+
+
+cdef int check_against_record(
+    Ledger ledger, Entry entry, int kind, AllocatorCopy allocator, pool
+) except -1:
+    cdef int pool_kind = POOL_KIND[entry.life.record.kind]
+    cdef AllocatorCopy recorded = entry.allocator
+    if kind != ANY_KIND and KINDS[kind] is not entry.kind:
+        raise ValueError(
+            f"{entry._describe()} is tracked, and not as a {KINDS[kind].type_name}; leave kind "
+            "out, or if two objects share the value, track the other one too"
+        )
+    if allocator is not None and (
+        recorded is None or not same_callbacks(&recorded.copy.callbacks, &allocator.copy.callbacks)
+    ):
+        raise ValueError(
+            f"{entry._describe()} was created with {'no' if recorded is None else 'another'} "
+            "allocator, and Vulkan demands the same at destruction; leave allocator out"
+        )
+    if pool is not None and (
+        pool_kind == ANY_KIND or pool_for(ledger, pool, pool_kind) is not entry.pool
+    ):
+        raise ValueError(f"{entry._describe()} was not tracked with that pool; leave pool out")
+    return 0
+
+
+cdef object no_after_error(str subject):
+    return ValueError(
+        f"{subject} has no recorded uses, so `after` must say when the GPU is done with it: "
+        "pass a Point, or reclaim.NOW if the GPU is not using it"
+    )
+
+
+cdef enum Objection:
+    NO_OBJECTION
+    NOT_USABLE
+    ALREADY_KNOWN
+    POOL_RETIRED
+    NO_AFTER
+    NO_PRESENT_FENCE
+
+
+cdef int retire_entries(
+    Ledger ledger, list entries, list points, uint64_t size, bint force
+) except -1:
+    """Retire all the entries or none. `points` is None if `after` was left out."""
+    cdef Books* books = ledger.books
+    cdef Entry entry = None
+    cdef PointBase beyond = None
+    cdef Objection objection = NO_OBJECTION
+    cdef Py_ssize_t checked = 0
+    cdef list ghosts = spare_ghosts(ledger, entries)
+    site = None if ledger.call_site is None else ledger.call_site()
+    lock()
+    books.last_visit += 1
+    if points is not None:
+        beyond = first_beyond_end(points)
+    for entry in entries:
+        objection = objection_to(ledger, &entry.life, points, force)
+        if objection != NO_OBJECTION:
+            break
+        entry.life.visit = books.last_visit
+        if entry.life.record.state == FRESH and entry.life.record.kind != CALLBACK:
+            index_add(books, &entry.life.record)
+            join_pool(&entry.life)
+        checked += 1
+    if objection == NO_OBJECTION and beyond is None:
+        for entry in entries:
+            if load_flag(&entry.life.record.state) <= LIVE:  # Or its pool has just taken it.
+                entry.life.record.size = size or entry.life.record.size
+                entry._retired_at = site
+                commit(ledger, entry, points, ghosts)
+        dispatch(books)
+        unlock()
+        for entry in entries:
+            note_pool_named(ledger, entry)
+            if entry.name is not None and ledger.object_names is not None:
+                ledger.object_names.append((entry.life.record.stamp, entry.name))
+        let_go(ledger, 2 * len(entries))
+        return 0
+    for position in range(checked):
+        withdraw(books, &(<Entry>entries[position]).life)
+    unlock()
+    raise objection_error(objection, entry) if objection else beyond_end_error(beyond)
+
+
+cdef list spare_ghosts(Ledger ledger, list entries):
+    """One for each pool, whose end may need it, because none can be made under the lock."""
+    cdef Entry entry
+    cdef list ghosts = []
+    for entry in entries:
+        if entry.life.record.kind in (COMMAND_POOL_KIND, DESCRIPTOR_POOL_KIND):
+            ghosts.append(ghost_new(ledger))
+    return ghosts + ghosts  # `commit` pops the second half; the first keeps them alive.
+
+
+cdef Objection objection_to(Ledger ledger, Life* life, list points, bint force) noexcept:
+    cdef Books* books = ledger.books
+    cdef Record* record = &life.record
+    cdef uint8_t state = load_flag(&record.state)
+    cdef Match match
+    if books.phase == CLOSED or state > LIVE:
+        return NOT_USABLE
+    if life.visit == books.last_visit:
+        return ALREADY_KNOWN
+    if state == FRESH:
+        match = find(books, record.handle, record.kind)
+        if match.live != NULL or match.pending != NULL:
+            return ALREADY_KNOWN
+        if is_pool_retired(books, life.pool):
+            return POOL_RETIRED
+        if points is None and not HOST_ONLY[record.kind] and not ledger.recordings:
+            return NO_AFTER
+    if record.kind == SWAPCHAIN_KIND and not force and lacks_present_fence(ledger, life, points):
+        return NO_PRESENT_FENCE
+    return NO_OBJECTION
+
+
+cdef bint lacks_present_fence(Ledger ledger, Life* life, list points) noexcept:
+    cdef PointBase point
+    for position in range(life.use_count):
+        if life.uses[position].lane.source == FENCE:
+            return False
+    if points is None:
+        return life.used or len(ledger.recordings) > 0
+    for point in points:
+        if point.lane.source == FENCE:
+            return False
+    return len(points) > 0
+
+
+cdef void withdraw(Books* books, Life* life) noexcept nogil:
+    if life.record.state == FRESH:
+        index_remove(books, &life.record)
+        list_remove(&life.in_pool)
+
+
+cdef object objection_error(Objection objection, Entry entry):
+    if objection == NOT_USABLE:
+        return unusable_error(entry, "retired again")
+    if objection == ALREADY_KNOWN:
+        return AlreadyRetiredError(f"{entry._describe()} is retired twice; none was retired")
+    if objection == POOL_RETIRED:
+        return pool_retired_error(entry)
+    if objection == NO_AFTER:
+        return no_after_error(entry._describe())
+    return ValueError(
+        f"{entry._describe()} may still be presenting when a render timeline is reached; add "
+        "its present fences to `after` with reclaimer.fence, or insist with force=True"
+    )
+
+
+cdef void commit(Ledger ledger, Entry entry, list points, list ghosts) noexcept:
+    cdef Life* life = &entry.life
+    if points is not None:
+        use_points(ledger.books, life, points)
+    elif not HOST_ONLY[life.record.kind]:
+        for recording in ledger.recordings:
+            join_recording(<RecordingBase>recording, entry)
+    claim_marker(ledger.books, entry, ghosts)
+    begin_pending(ledger.books, life)
+
+
+cdef void claim_marker(Books* books, Entry entry, list ghosts) noexcept:
+    """If the object is a watched semaphore or fence, or a pool with children, they end with it."""
+    cdef Life* life = &entry.life
+    cdef Record* marker
+    cdef Pool* pool
+    if life.record.kind in (SEMAPHORE_KIND, FENCE_KIND):
+        marker = find(books, life.record.handle, life.record.kind).marker
+        if marker != NULL and marker.lane.ending == NULL:
+            entry.counter = <Counter>marker.lane.anchor.target
+            life.ends_lane = marker.lane
+            marker.lane.ending = life
+    elif life.record.kind in (COMMAND_POOL_KIND, DESCRIPTOR_POOL_KIND):
+        pool = find_pool(books, life.record.handle, life.record.kind)
+        if pool != NULL and pool.ending == NULL:
+            entry.pool = <PoolEntry>pool.entry
+            end_pool(books, life, pool, &(<Entry>ghosts.pop()).life)

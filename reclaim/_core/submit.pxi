@@ -1,0 +1,259 @@
+# A submit pins what it uses, calls the driver, and only then gives out its point. So a retire on
+# another thread cannot slip in between, and a failed submit leaves nothing waiting.
+
+cdef uint64_t submitted_handle(Ledger ledger, source, int kind, list pinned) except 0:
+    cdef Handle handle = handle_of_kind(ledger, source, kind, "submitted")
+    entry = source if isinstance(source, Entry) else find_tracked(ledger, handle, "submitted")
+    if entry is not None:
+        pinned.append(entry)
+    return handle.value
+
+
+cdef list gpu_waits(Ledger ledger, after):
+    """The points that the GPU must wait for: the highest of each timeline."""
+    cdef dict highest = {}
+    cdef PointBase point
+    for point in read_points(ledger, after):
+        if point.lane.source == SEMAPHORE or point.lane.source == QUEUE:
+            other = highest.get(point.timeline._counter)
+            if other is None or (<PointBase>other).value < point.value:
+                highest[point.timeline._counter] = point
+        elif not point.reached:
+            raise ValueError(
+                f"the GPU cannot wait for {point!r}, which has no semaphore; wait for it first"
+            )
+    return list(highest.values())
+
+
+@cython.final
+cdef class Submission:
+    """The arguments of one submit, read into arrays."""
+
+    cdef list pinned
+    cdef list points
+    cdef list ghosts  # One for each of `points`, to keep its semaphore until the work is done.
+    cdef bytearray space
+    cdef SubmitInfo* batches
+    cdef uint32_t batch_count
+    cdef TimelineSubmitInfo values
+    cdef TimelineSubmitInfo closing_values
+    cdef SubmitInfo work
+    cdef uint64_t fence
+    cdef bint fence_is_tracked
+    cdef bint is_version_2
+    cdef uint64_t value
+
+
+cdef Submission read_submission(
+    Ledger ledger, command_buffers, uses, after, wait, signal, fence, batches
+):
+    cdef Submission submission = Submission.__new__(Submission)
+    cdef list buffers = each(command_buffers, "command_buffers")
+    cdef list waits = each(wait, "wait"), signals = each(signal, "signal")
+    cdef list pinned = tracked_entries(ledger, each(uses, "uses"), "submitted")
+    cdef list points = [] if after is EMPTY or after is None else gpu_waits(ledger, after)
+    cdef size_t position, most_waits = len(waits) + len(points), given = 0
+    cdef SubmitInfo* work = &submission.work
+    cdef SubmitInfo* first = NULL
+    cdef Handle handle
+    if batches is not None:
+        if most_waits:
+            raise ValueError("`after` and `wait` would not apply to `batches`; put waits in those")
+        count, pointer = batches
+        given = read_count(count, "the number of batches", 1 << 20)
+        first = <SubmitInfo*>read_address(pointer)
+        if given and first == NULL:
+            raise ValueError("the pointer in `batches` is null")
+        submission.is_version_2 = given and first.type == SUBMIT_INFO_2
+        if submission.is_version_2 and (buffers or signals or ledger.books.queue_submit2 == NULL):
+            raise ValueError("VkSubmitInfo2 batches need vkQueueSubmit2, and must hold all the work")
+    submission.space = bytearray(
+        (given + 2) * sizeof(SubmitInfo) + 8 * (3 * most_waits + len(buffers) + len(signals))
+    )
+    submission.batches = <SubmitInfo*><char*>submission.space
+    submission.batch_count = given
+    if given:
+        position = sizeof(SubmitInfo2) if submission.is_version_2 else sizeof(SubmitInfo)
+        memcpy(submission.batches, first, given * position)
+    work.type = SUBMIT_INFO
+    work.command_buffers = <uint64_t*>(submission.batches + given + 2)
+    work.signal_semaphores = work.command_buffers + len(buffers)
+    work.wait_semaphores = work.signal_semaphores + len(signals)
+    submission.values.wait_values = work.wait_semaphores + most_waits
+    work.wait_stages = <uint32_t*>(submission.values.wait_values + most_waits)
+    work.command_buffer_count, work.signal_count = len(buffers), len(signals)
+    work.wait_count = len(waits)
+    for position, source in enumerate(buffers):
+        work.command_buffers[position] = submitted_handle(ledger, source, COMMAND_BUFFER_KIND, pinned)
+    for position, source in enumerate(signals):
+        work.signal_semaphores[position] = submitted_handle(ledger, source, SEMAPHORE_KIND, pinned)
+    for position, pair in enumerate(waits):
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+            raise TypeError(f"wait takes (semaphore, stage mask) pairs, not {pair!r}")
+        work.wait_semaphores[position] = submitted_handle(ledger, pair[0], SEMAPHORE_KIND, pinned)
+        work.wait_stages[position] = read_count(pair[1], "a stage mask", 0xFFFFFFFFULL)
+    handle.value = 1
+    if not isinstance(fence, Entry):
+        read_handle(fence, &handle)
+    if handle.value != 0:
+        position = len(pinned)
+        submission.fence = submitted_handle(ledger, fence, FENCE_KIND, pinned)
+        submission.fence_is_tracked = <size_t>len(pinned) > position
+    submission.pinned = pinned
+    submission.points = points
+    submission.ghosts = [ghost_new(ledger) for _ in points]
+    return submission
+
+
+cdef tuple EMPTY = ()
+
+
+cdef uintptr_t read_address(object pointer) except? 1:
+    if isinstance(pointer, CData):
+        return <uintptr_t>(<CDataHead*><PyObject*>pointer).data
+    return 0 if pointer is None else foreign.address(pointer, "the pointer in `batches`")
+
+
+cdef void pin_submission(Books* books, Submission submission) noexcept:
+    cdef SubmitInfo* work = &submission.work
+    cdef Entry entry
+    cdef PointBase point
+    for entry in submission.pinned:
+        entry.life.pins += 1
+    for position in range(len(submission.points)):
+        point, entry = submission.points[position], submission.ghosts[position]
+        if point.lane.ended:
+            continue  # It was reached, and its semaphore is gone.
+        work.wait_semaphores[work.wait_count] = point.lane.marker.handle
+        work.wait_stages[work.wait_count] = ALL_COMMANDS
+        submission.values.wait_values[work.wait_count] = point.value
+        work.wait_count += 1
+        point.lane.pins += 1
+        entry.counter = point.timeline._counter
+        entry.life.ends_lane = point.lane
+        entry.life.pins += 1
+        begin_pending(books, &entry.life)
+        submission.pinned.append(entry)
+
+
+cdef int32_t call_driver(
+    Books* books, Lane* lane, uint64_t queue, Submission submission, bint* started
+) noexcept nogil:
+    """Submit the work, then the timeline signal.
+
+    A signal covers other semaphores only from a later batch, and a fence only from a later call.
+    """
+    cdef QueueSubmit command = books.queue_submit
+    cdef uint32_t count = submission.batch_count
+    cdef SemaphoreSubmitInfo signal = SemaphoreSubmitInfo(
+        SEMAPHORE_SUBMIT_INFO, NULL, lane.marker.handle, submission.value, ALL_COMMANDS, 0
+    )
+    cdef void* closing
+    cdef int32_t result
+    if submission.is_version_2:
+        command = books.queue_submit2
+        closing = <SubmitInfo2*>submission.batches + count
+        (<SubmitInfo2*>closing)[0] = SubmitInfo2(
+            SUBMIT_INFO_2, NULL, 0, 0, NULL, 0, NULL, 1, &signal
+        )
+    else:
+        count += append_work(submission, &signal)
+        closing = submission.batches + count
+    result = command(
+        queue, count + (not submission.fence_is_tracked), submission.batches, submission.fence
+    )
+    started[0] = result == VK_SUCCESS
+    if started[0] and submission.fence_is_tracked:
+        result = command(queue, 1, closing, 0)
+    return result
+
+
+cdef int append_work(Submission submission, SemaphoreSubmitInfo* signal) noexcept nogil:
+    """Add our batch and its signal. Returns 1 if the signal needed a batch of its own."""
+    cdef SubmitInfo* batch = submission.batches + submission.batch_count
+    cdef TimelineSubmitInfo* values = &submission.values
+    cdef bint separate = submission.work.signal_count or submission.fence_is_tracked
+    batch[0] = submission.work
+    batch.next = values
+    values.type = TIMELINE_SUBMIT_INFO
+    values.wait_count = batch.wait_count
+    if separate:
+        batch += 1
+        batch.type = SUBMIT_INFO
+        batch.next = values = &submission.closing_values
+        values.type = TIMELINE_SUBMIT_INFO
+    batch.signal_count = values.signal_count = 1
+    batch.signal_semaphores = &signal.semaphore
+    values.signal_values = &signal.value
+    return separate
+
+
+def submit(
+    TimelineBase timeline not None, uint64_t queue,
+    command_buffers, uses, after, wait, signal, fence, batches,
+):
+    """The body of Queue.submit, which holds the queue's lock."""
+    cdef Ledger ledger = timeline._counter.ledger
+    cdef Books* books = ledger.books
+    cdef Lane* lane = &timeline._counter.lane
+    cdef Submission submission = read_submission(
+        ledger, command_buffers, uses, after, wait, signal, fence, batches
+    )
+    cdef Entry entry
+    cdef int32_t result
+    cdef bint started
+    if lane.highest_possible > lane.highest_point:
+        raise RuntimeError(f"submit was called from inside a submit to {timeline!r}")
+    lock()
+    cdef Entry unusable = first_unusable(books, submission.pinned)
+    cdef PointBase beyond = first_beyond_end(submission.points)
+    if unusable is not None or beyond is not None or lane.ending != NULL or not can_ask(books, lane):
+        unlock()
+        ledger.check_working()
+        if unusable is not None:
+            raise unusable_error(unusable, "submitted")
+        if beyond is not None:
+            raise beyond_end_error(beyond)
+        raise AlreadyRetiredError(f"the semaphore of {timeline!r} is retired, which ends the queue")
+    pin_submission(books, submission)
+    ledger.submissions.append(submission.pinned)
+    submission.value = lane.highest_possible = lane.highest_point + 1
+    lane.pins += 1
+    begin_call(books, lane)
+    with nogil:
+        result = call_driver(books, lane, queue, submission, &started)
+    end_call(books, lane)
+    remove_by_identity(ledger.submissions, submission.pinned)
+    note_result(books, result if result == VK_ERROR_DEVICE_LOST else VK_SUCCESS, "vkQueueSubmit")
+    if result == VK_SUCCESS:
+        lane.highest_point = submission.value
+    lane.highest_possible = lane.highest_point
+    # If only the closing signal failed, the work is running, and the next submit's value covers it.
+    if started:
+        mark_used(lane, submission.value)
+    for entry in submission.pinned:
+        if started:
+            add_use(books, &entry.life, lane, submission.value)
+        entry.life.pins -= 1
+        resume(books, &entry.life)
+    lane.pins -= 1
+    resume_ending(books, lane)
+    dispatch(books)
+    unlock()
+    if result != VK_SUCCESS:
+        raise driver_error(
+            f"vkQueueSubmit to {timeline!r}",
+            result,
+            "the work is running, and the next submit's point will cover it"
+            if started else "nothing was submitted",
+        )
+    let_go(ledger, 2 * len(submission.points))
+    return point_at(timeline, submission.value)
+
+
+cdef bint remove_by_identity(list lists, object target) noexcept:
+    for position in range(len(lists)):
+        if lists[position] is target:
+            del lists[position]
+            return True
+    return False

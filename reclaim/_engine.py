@@ -1,0 +1,154 @@
+"""The state behind a Reclaimer, and the collecting that all its calls share."""
+
+import functools
+import threading
+import time
+from typing import Any, NamedTuple
+
+from reclaim import _pools
+from reclaim._commands import TIMELINE_COMMANDS, resolve_commands
+from reclaim._config import Config
+from reclaim._core.foreign import dispatchable_address
+from reclaim._core.ledger import Backlog, Ledger, Sweep
+from reclaim._monitor import Monitor
+from reclaim._resource import Resource
+from reclaim._stack import call_site
+from reclaim._timeline import Point
+from reclaim._waiting import BLOCKING_SLICE, Waits
+
+# A sleeping task can take two turns of trio's loop to resume, so a slice is well under 1 ms.
+_TRIO_SLICE = 0.0003
+_FREES_PER_SECOND_OF_BUDGET = 1_000_000
+_FEWEST_FREES = 256
+
+
+class Collected(NamedTuple):
+    destroyed: int
+    progressed: bool
+    pause: float | None  # How soon there is more to do: at once, later, or only after a ring.
+
+
+class Engine:
+    def __init__(self, device: Any, config: Config, get_device_proc_addr: Any) -> None:
+        address = dispatchable_address(device, "VkDevice")
+        commands = resolve_commands(address, get_device_proc_addr)
+        self.config = config
+        self.has_timelines = all(commands[name] for name in TIMELINE_COMMANDS)
+        self.ledger = Ledger(
+            address,
+            commands,
+            Resource,
+            Point,
+            background=config.background,
+            max_waiters=config.max_waiters,
+            poll_interval=config.poll_interval,
+            thread_safe_allocators=config.thread_safe_allocators,
+            trace_events=config.trace_events,
+            call_site=call_site if config.debug else None,
+        )
+        self.ledger.engine = self
+        self.ledger.on_pool_named = functools.partial(_pools.claim_if_ownerless, self.ledger)
+        self.waits = Waits(self.ledger, config.background, config.poll_interval)
+        self.monitor = Monitor(self.ledger, config.stall_after)
+        self.signal_lock = threading.RLock()
+        self.callback_errors: list[Exception] = []
+        self._first_stage = 0
+
+    def collect(self, budget: float | None, *, on_event_loop: bool = False) -> Collected:
+        """Run what is due and is this thread's to run, until nothing moves or time is up."""
+        if self.ledger.inside:
+            return Collected(0, False, self.config.poll_interval)
+        sweep = Sweep(self.ledger, budget)
+        threaded = self.waits.threaded
+        progressed = False
+        pause = None
+        stage, idle_stages = self._first_stage, 0
+        while idle_stages < 3:
+            sweep.progressed = False
+            if stage == 0:
+                sweep.run_lanes(not threaded)
+            elif stage == 1:
+                sweep.run_owner_lane(self.callback_errors, not (threaded and on_event_loop))
+            else:
+                pause = self._free_into_pools(sweep, budget)
+            stage = (stage + 1) % 3
+            idle_stages = 0 if sweep.progressed else idle_stages + 1
+            progressed |= sweep.progressed
+            if sweep.progressed and sweep.is_late():
+                pause = 0.0
+                break
+        # After a cut the next stage goes first, so that a flood in one starves no other.
+        self._first_stage = stage if pause == 0 else 0
+        if sweep.let_go():
+            pause = 0.0
+        if not threaded and pause != 0:
+            self.monitor.check()
+        return Collected(sweep.destroyed, progressed, pause)
+
+    def _free_into_pools(self, sweep: Sweep, budget: float | None) -> float | None:
+        pause = None
+        for pool in self.ledger.due_pools():
+            if not (_pools.may_free(pool) or self.ledger.closing):
+                continue
+            seconds = 1000.0 if budget is None else min(budget, 1000.0)
+            with _pools.try_lock(pool) as locked:
+                if locked:
+                    sweep.free(pool, max(_FEWEST_FREES, int(seconds * _FREES_PER_SECOND_OF_BUDGET)))
+                else:
+                    pause = self.config.poll_interval
+            if sweep.progressed and sweep.is_late():
+                break
+        return pause
+
+    def collect_slice(self, on_event_loop: bool) -> float | None:
+        """Collect for a moment, on behalf of a wait. Returns that wait's next pause."""
+        budget = _TRIO_SLICE if on_event_loop else BLOCKING_SLICE
+        return self.collect(budget, on_event_loop=on_event_loop).pause
+
+    def outlook(self) -> "Outlook":
+        return Outlook(self)
+
+    def raise_callback_errors(self) -> None:
+        if group := self.take_callback_errors():
+            raise group
+
+    def take_callback_errors(self) -> ExceptionGroup[Exception] | None:
+        errors = []
+        try:
+            while True:  # One at a time, since other threads add and take too.
+                errors.append(self.callback_errors.pop())
+        except IndexError:
+            return ExceptionGroup("deferred callbacks failed", errors[::-1]) if errors else None
+
+    def refuse_reentry(self, call: str) -> None:
+        if self.ledger.inside:
+            raise RuntimeError(
+                f"{call} would wait for the callback or destroy that it was called from; "
+                "call it afterwards"
+            )
+
+
+class Outlook:
+    """What a wait for objects can still expect. Made when the wait begins."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._ledger = engine.ledger
+        self._failures = engine.ledger.failures
+        self._looked_at = time.monotonic()
+
+    def check(self) -> None:
+        """Raise if the wait cannot end well."""
+        self._ledger.check_working()
+        if self._ledger.failures > self._failures + 1 and self._ledger.failing:
+            raise self._ledger.failure()
+
+    def movable(self, backlog: Backlog) -> tuple[int, int] | None:
+        """The count and bytes that need only time, or None while too much moves to look."""
+        if self._ledger.busy and time.monotonic() - self._looked_at < BLOCKING_SLICE:
+            return None
+        found = backlog.movable([p for p in self._ledger.due_pools() if _pools.is_ownerless(p)])
+        self._looked_at = time.monotonic()
+        return found
+
+    def is_exhausted(self, backlog: Backlog) -> bool:
+        return backlog.remaining == 0 or (self.movable(backlog) or (1, 0))[0] == 0

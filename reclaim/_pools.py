@@ -1,0 +1,73 @@
+"""Whose a pool is: one thread's, or that of whoever has its lock."""
+
+import contextlib
+import inspect
+import threading
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+from reclaim._core.ledger import Ledger, PoolEntry, Topic
+from reclaim._stack import in_finalizer
+
+
+class _ThreadToken:
+    """Lives as long as its thread. Thread ids will not do, because they are reused."""
+
+
+class _ThisThread(threading.local):
+    def __init__(self) -> None:
+        self.token = _ThreadToken()
+
+
+_this_thread = _ThisThread()
+
+
+class PoolClaim:
+    def __init__(self, lock: Any = None) -> None:
+        if lock is not None and (
+            not hasattr(lock, "__enter__")
+            or inspect.iscoroutinefunction(getattr(lock, "acquire", None))
+        ):
+            raise TypeError(f"lock must be like a threading.Lock, not {type(lock).__name__}")
+        self.lock = lock
+        self.thread = weakref.ref(_this_thread.token)
+
+
+def claim_pool(ledger: Ledger, pool: PoolEntry, claim: PoolClaim) -> None:
+    pool.claim = claim
+    ledger.ring(Topic.WORK)
+
+
+def claim_if_ownerless(ledger: Ledger, pool: PoolEntry) -> None:
+    """Give a pool to the first thread that names it. Finalizers run on any, so they do not count."""
+    if is_ownerless(pool) and not ledger.inside and not in_finalizer():
+        claim_pool(ledger, pool, PoolClaim())
+
+
+def is_ownerless(pool: PoolEntry) -> bool:
+    """A pool whose thread has ended may have been handed on, so no other thread presumes."""
+    return pool.claim is None or (pool.claim.lock is None and pool.claim.thread() is None)
+
+
+def may_free(pool: PoolEntry) -> bool:
+    claim = pool.claim
+    return claim is not None and (claim.lock is not None or claim.thread() is _this_thread.token)
+
+
+@contextlib.contextmanager
+def try_lock(pool: PoolEntry) -> Iterator[bool]:
+    """Take the pool's lock if it is free. Blocking would hang a caller that already has it."""
+    lock = pool.claim and pool.claim.lock
+    if lock is None:
+        yield True
+    elif not hasattr(lock, "acquire"):
+        with lock:
+            yield True
+    elif lock.acquire(False):
+        try:
+            yield True
+        finally:
+            lock.release()
+    else:
+        yield False

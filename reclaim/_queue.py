@@ -1,0 +1,69 @@
+"""A VkQueue whose submits each get a point."""
+
+import threading
+from collections.abc import Iterable
+from typing import Any
+
+from reclaim._core.ledger import submit
+from reclaim._timeline import After, Point, Timeline
+
+
+class Queue:
+    """Submits work, and signals its own timeline after each submit."""
+
+    def __init__(self, address: int, timeline: Timeline) -> None:
+        self._address = address
+        self._timeline = timeline
+        self._ledger = timeline._engine.ledger
+        self._lock = threading.RLock()
+
+    def __repr__(self) -> str:
+        return f"<Queue {self._timeline.name!r}>"
+
+    @property
+    def timeline(self) -> Timeline:
+        return self._timeline
+
+    @property
+    def lock(self) -> threading.RLock:
+        """Hold this re-entrant lock for your own calls on the VkQueue, such as presents."""
+        return self._lock
+
+    @property
+    def last(self) -> Point:
+        """The point of the latest submit; before the first, one that is already reached."""
+        return self._timeline.at(self._timeline._counter.highest_point)
+
+    def submit(
+        self,
+        command_buffers: Iterable[Any],
+        *,
+        uses: Iterable[Any] = (),
+        after: After = (),
+        wait: Iterable[tuple[Any, int]] = (),
+        signal: Iterable[Any] = (),
+        fence: Any = None,
+        batches: tuple[int, Any] | None = None,
+    ) -> Point:
+        """Submit work, and return the point at which it and all earlier work here is complete.
+
+        `uses` and every tracked handle in the call are marked as used at that point. The GPU
+        waits for the `after` points, and for the (binary semaphore, stage mask) pairs in `wait`.
+        It signals the binary semaphores in `signal`, and `fence`, which the point covers only
+        if it is tracked. `batches` is a count and a pointer to VkSubmitInfo or VkSubmitInfo2
+        structs of your own, which go first in the same call.
+        """
+        if self._ledger.closed:  # In a forked child, the lock may be held for ever.
+            raise self._ledger.closed_error()
+        with self._lock:
+            return submit(
+                self._timeline,
+                self._address,
+                command_buffers,
+                uses,
+                after,
+                wait,
+                signal,
+                fence,
+                batches,
+            )

@@ -1,0 +1,343 @@
+"""The public face of the engine."""
+
+import contextlib
+import inspect
+import os
+import sys
+import threading
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from typing import Any, Self, TypeVar
+
+import trio
+
+from reclaim._arguments import checked_name, checked_seconds
+from reclaim._backlog import Retry, drain_steps
+from reclaim._config import Config
+from reclaim._core import foreign
+from reclaim._core.ledger import Counter, Retirer, Source
+from reclaim._creation import create_and_track
+from reclaim._engine import Engine
+from reclaim._errors import UnsupportedKindError
+from reclaim._explain import Explanation, explain_backlog, explain_object
+from reclaim._kinds import Kind
+from reclaim._pools import PoolClaim, claim_pool
+from reclaim._queue import Queue
+from reclaim._reservations import Reservations
+from reclaim._resource import Recording, Resource
+from reclaim._shutdown import Shutdown, note_on
+from reclaim._statistics import Statistics, take_statistics
+from reclaim._timeline import After, Point, Timeline
+from reclaim._trace import write_trace
+from reclaim._waiting import CHANGES
+
+T = TypeVar("T")
+
+
+class Reclaimer(Retirer):
+    """Destroys the objects of one VkDevice once the GPU is done with them.
+
+    Every method may be called from any thread. Close it before you destroy the device.
+    `get_device_proc_addr` is the address of the vkGetDeviceProcAddr to resolve commands with.
+    """
+
+    def __init__(
+        self, device: Any, config: Config | None = None, *, get_device_proc_addr: Any = None
+    ) -> None:
+        if config is None:
+            config = Config()
+        elif not isinstance(config, Config):
+            raise TypeError(f"config must be a reclaim.Config, not {type(config).__name__}")
+        self._engine = Engine(device, config, get_device_proc_addr)
+        self._ledger = self._engine.ledger
+        self._device = foreign.unshared(device)
+        self._reservations = Reservations(self._engine)
+        self._queues: dict[int, Queue] = {}
+        self._queues_lock = threading.RLock()
+        self._shutdown = Shutdown(self._engine)
+        if config.background:
+            self._ledger.start()
+            self._engine.monitor.start()
+
+    def __del__(self) -> None:
+        if hasattr(self, "_shutdown"):
+            self._shutdown.abandon()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _type: object, original: BaseException | None, _traceback: object) -> None:
+        if original is None:
+            self.close()
+            return
+        self._doubt_unused()
+        try:
+            self.close()
+        except Exception as error:
+            note_on(original, error)
+
+    @property
+    def config(self) -> Config:
+        return self._engine.config
+
+    @property
+    def closed(self) -> bool:
+        return self._ledger.closed
+
+    # Points
+
+    def timeline(self, semaphore: Any = None, *, name: str | None = None) -> Timeline:
+        """Watch your timeline semaphore, or create one. A semaphore has one Timeline."""
+        name = checked_name(name)
+        self._require_timelines()
+        if semaphore is None:
+            return self._own_timeline(Source.SEMAPHORE, name)
+        counter = self._ledger.counter(Source.SEMAPHORE, semaphore, name)
+        if counter.has_restarted():  # The handle value now belongs to a new semaphore.
+            counter = self._ledger.counter(Source.SEMAPHORE, semaphore, name)
+        handle = semaphore.handle if isinstance(semaphore, Resource) else semaphore
+        return self._view(counter, foreign.unshared(handle))
+
+    def host_timeline(self, *, name: str | None = None) -> Timeline:
+        """A plain counter that you signal yourself, for an engine paced by fences."""
+        return self._view(self._ledger.counter(Source.HOST, None, checked_name(name)), None)
+
+    def fence(self, fence: Any, *, name: str | None = None) -> Point:
+        """The point at which a VkFence next signals. Make it after resetting the fence.
+
+        Before you reset or destroy the fence yourself, wait on the point or see it `reached`.
+        """
+        counter = self._ledger.counter(Source.FENCE, fence, checked_name(name))
+        return self._view(counter, None).at(counter.rearm())
+
+    def queue(self, vk_queue: Any, *, name: str | None = None) -> Queue:
+        """The Queue for a VkQueue of this device; the same one each time."""
+        name = checked_name(name)
+        address = foreign.dispatchable_address(vk_queue, "VkQueue")
+        self._require_timelines()
+        with self._queues_lock:
+            if address not in self._queues:
+                name = name or f"queue {len(self._queues) + 1}"
+                self._queues[address] = Queue(address, self._own_timeline(Source.QUEUE, name))
+            return self._queues[address]
+
+    def recording(self, after: After | None = None) -> Recording:
+        """Cover work that is still being recorded, until `Recording.end` gives it a point.
+
+        Meanwhile every retire or defer that leaves `after` out, on any thread, also waits for
+        that point. If `after` is given here, they wait for that instead, and not for the end.
+        """
+        return Recording(self._ledger, after)
+
+    # Objects
+
+    def track(
+        self,
+        handle: Any,
+        *,
+        kind: int | None = None,
+        allocator: Any = None,
+        pool: Any = None,
+        holds: Iterable[Any] = (),
+        size: int = 0,
+        name: str | None = None,
+        owner: object = None,
+    ) -> Resource:
+        """Hand an object over, with the allocator that it was created with.
+
+        It is retired by `Resource.retire`, when `owner` is collected, or at `close`.
+        """
+        name = checked_name(name)
+        resource = self._ledger.track(handle, kind, allocator, pool, holds, size, name, owner)
+        if name and self.config.debug:
+            text = name.encode(errors="backslashreplace").replace(b"\0", b"\\0")
+            self._ledger.set_name(resource, text)
+        return resource
+
+    def create(
+        self,
+        vk_create: Callable[..., Any],
+        *args: Any,
+        allocator: Any = None,
+        kind: int | None = None,
+        pool: Any = None,
+        holds: Iterable[Any] = (),
+        size: int = 0,
+        name: str | None = None,
+        owner: object = None,
+    ) -> Resource:
+        """Call `vk_create(device, *args, allocator)` and track the one object that it makes.
+
+        An allocation from a pool is called without the allocator, and its pool is found by itself.
+        """
+        return create_and_track(
+            self, vk_create, args, only_one=True, allocator=allocator, kind=kind, pool=pool,
+            holds=holds, size=size, name=name, owner=owner,
+        )[0]  # fmt: skip
+
+    def create_many(
+        self,
+        vk_create: Callable[..., Any],
+        *args: Any,
+        allocator: Any = None,
+        kind: int | None = None,
+        pool: Any = None,
+        holds: Iterable[Any] = (),
+        size: int = 0,
+        name: str | None = None,
+        owner: object = None,
+    ) -> list[Resource]:
+        """Like `create`, for a call that makes several objects. The keywords apply to each."""
+        return create_and_track(
+            self, vk_create, args, only_one=False, allocator=allocator, kind=kind, pool=pool,
+            holds=holds, size=size, name=name, owner=owner,
+        )  # fmt: skip
+
+    def defer(self, callback: Callable[[], object], after: After | None, *, size: int = 0) -> None:
+        """Call `callback()` as owner work once `after` is reached, in order with that point."""
+        if not callable(callback):
+            raise TypeError(f"callback must be callable, not {type(callback).__name__}")
+        if inspect.iscoroutinefunction(callback):
+            raise TypeError(f"{callback!r} is async, and would never run; defer a plain function")
+        name = getattr(callback, "__qualname__", None)
+        self._ledger.defer(
+            callback, after, size, name if type(name) is str else type(callback).__name__
+        )
+
+    def pool(self, handle: Any, *, lock: Any = None) -> None:
+        """Claim a command or descriptor pool for this thread, or give the lock that guards it."""
+        claim = PoolClaim(lock)
+        claim_pool(self._ledger, self._ledger.pool(handle), claim)
+
+    def pool_reset(self, handle: Any) -> None:
+        """Call before vkResetDescriptorPool: its sets count as destroyed, and are never freed."""
+        self._ledger.forget_sets(self._ledger.pool(handle))
+
+    # Collecting and waiting
+
+    def collect(self, budget: float | None = None) -> int:
+        """Run what is due and is this thread's to run. Returns how many objects it destroyed.
+
+        It never waits for the GPU, and overruns `budget` seconds by at most one destroy.
+        """
+        budget = checked_seconds(budget, "budget")
+        if self._ledger.closed:
+            raise self._ledger.closed_error()
+        destroyed = self._engine.collect(budget).destroyed
+        if self._engine.callback_errors and not self._ledger.inside:
+            self._engine.raise_callback_errors()
+        if self._ledger.lost and not self._ledger.closing:
+            raise self._ledger.failure()
+        return destroyed
+
+    async def drain(self) -> None:
+        """Wait until all that was retired before the call is destroyed, or held by a live object."""
+        await self._engine.waits.wait(drain_steps(self._engine, on_event_loop=True), CHANGES)
+        self._engine.raise_callback_errors()
+
+    def drain_sync(self, timeout: float | None = None) -> None:
+        """Like `drain`, but blocks. Raises TimeoutError after `timeout` seconds."""
+        timeout = checked_seconds(timeout, "timeout")
+        steps = drain_steps(self._engine, on_event_loop=False)
+        if not self._engine.waits.block(steps, CHANGES, timeout):
+            raise self._timeout_error("drain", timeout)
+        self._engine.raise_callback_errors()
+
+    @contextlib.asynccontextmanager
+    async def reserve(self, size: int) -> AsyncIterator[None]:
+        """Wait for `size` bytes of room under `max_pending_bytes`, and keep it for the block."""
+        reservations = self._reservations
+        claim = reservations.claim(size, trio.lowlevel.current_task())
+        try:
+            await self._engine.waits.wait(
+                reservations.steps(claim), CHANGES, lambda _: reservations.leads_its_thread(claim)
+            )
+            yield
+        finally:
+            reservations.release(claim)
+
+    @contextlib.contextmanager
+    def reserve_sync(self, size: int, timeout: float | None = None) -> Iterator[None]:
+        """Like `reserve`, but blocks. Raises TimeoutError after `timeout` seconds."""
+        timeout = checked_seconds(timeout, "timeout")
+        claim = self._reservations.claim(size, None)
+        try:
+            if not self._engine.waits.block(self._reservations.steps(claim), CHANGES, timeout):
+                raise self._timeout_error(f"reserving {size} bytes", timeout)
+            yield
+        finally:
+            self._reservations.release(claim)
+
+    async def retry_allocation(self, allocate: Callable[[], T]) -> T:
+        """Return `allocate()`, retrying after VK_ERROR_OUT_OF_DEVICE_MEMORY as garbage is freed.
+
+        The error is raised again when there is nothing left to wait for.
+        """
+        retry = Retry(self._engine, allocate)
+        await self._engine.waits.wait(retry.steps(on_event_loop=True), CHANGES)
+        return retry.result
+
+    def retry_allocation_sync(self, allocate: Callable[[], T], timeout: float | None = None) -> T:
+        """Like `retry_allocation`, but blocks. Raises TimeoutError after `timeout` seconds."""
+        timeout = checked_seconds(timeout, "timeout")
+        retry = Retry(self._engine, allocate)
+        if not self._engine.waits.block(retry.steps(on_event_loop=False), CHANGES, timeout):
+            raise self._timeout_error("the allocation", timeout) from retry.error
+        return retry.result
+
+    def close(self, *, device_idle: bool = False) -> None:
+        """Retire what is live, destroy all that becomes safe within `shutdown_timeout`, and stop.
+
+        Raises ShutdownTimeoutError if something is left, and can then be called again.
+        `device_idle=True` is your word that the device is idle, so that everything goes.
+        """
+        self._engine.waits.block(self._shutdown.steps(device_idle, on_event_loop=False), CHANGES)
+        if not self._ledger.forked:
+            self._engine.raise_callback_errors()
+
+    # Diagnosing
+
+    def statistics(self) -> Statistics:
+        """Counts, bytes and latencies, in all and per kind and timeline."""
+        return take_statistics(self._ledger, self._reservations.reserved)
+
+    def explain(self, resource: Any = None) -> Explanation:
+        """What keeps one object alive, or the whole backlog."""
+        if resource is not None:
+            return explain_object(self._ledger, resource)
+        self._ledger.poll()
+        return explain_backlog(self._ledger)
+
+    def write_trace(self, path: str | os.PathLike[str]) -> None:
+        """Write the latest `Config.trace_events` events as a trace that Perfetto opens."""
+        if not self.config.trace_events:
+            raise ValueError("tracing is off; turn it on with Config(trace_events=100_000)")
+        write_trace(self._ledger, path)
+
+    def _require_timelines(self) -> None:
+        if self._ledger.closed:
+            raise self._ledger.closed_error()
+        if not self._engine.has_timelines:
+            raise UnsupportedKindError(
+                "the device has no timeline semaphores; enable the timelineSemaphore feature, with "
+                "Vulkan 1.2 or VK_KHR_timeline_semaphore, or use host_timeline() or fence()"
+            )
+
+    def _own_timeline(self, source: Source, name: str | None) -> Timeline:
+        handle: Any = self._ledger.create_semaphore()
+        vulkan = sys.modules.get("vulkan._vulkan")
+        if vulkan and isinstance(self._device, vulkan.ffi.CData):
+            handle = vulkan.ffi.cast("VkSemaphore", handle)
+        semaphore = self._ledger.track(handle, Kind.SEMAPHORE, None, None, (), 0, name, None, True)
+        counter = self._ledger.counter(source, semaphore, name, is_new=True)
+        return Timeline(counter, self, handle, semaphore)
+
+    def _view(self, counter: Counter, semaphore: Any) -> Timeline:
+        return (counter.view and counter.view()) or Timeline(counter, self, semaphore)
+
+    def _doubt_unused(self) -> None:
+        self._shutdown.doubt_unused(has_queues=bool(self._queues))
+
+    def _timeout_error(self, action: str, timeout: float | None) -> TimeoutError:
+        return TimeoutError(
+            f"{action} timed out after {timeout} s:\n{explain_backlog(self._ledger)}"
+        )

@@ -1,0 +1,49 @@
+"""Tracked objects, and the recordings that cover them until their work is submitted."""
+
+from reclaim._core.ledger import Entry, RecordingBase, Topic
+from reclaim._errors import AlreadyRetiredError
+from reclaim._timeline import After
+from reclaim._waiting import CHANGES, Steps
+
+
+class Resource(Entry):
+    """One life of a Vulkan object, from `track` to its destroy. As a context manager, it retires."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return f"<Resource {self._describe()}, {self._status}>"
+
+    async def wait_destroyed(self) -> None:
+        """Wait until the object is destroyed, running this thread's owner work meanwhile."""
+        await self._ledger.engine.waits.wait(
+            self._steps(),
+            CHANGES,
+            lambda rung: bool(rung & Topic.WORK) or self._status not in ("live", "pending"),
+        )
+
+    def _steps(self) -> Steps:
+        engine = self._ledger.engine
+        outlook = engine.outlook()
+        while not self.destroyed:
+            if self._status == "detached":
+                raise AlreadyRetiredError(
+                    f"{self._describe()} is detached, so it is not ours to destroy"
+                )
+            pause = engine.collect_slice(on_event_loop=True)
+            if not self.destroyed:
+                outlook.check()
+                yield pause
+
+
+class Recording(RecordingBase):
+    """Covers work that has no point yet. See `Reclaimer.recording`."""
+
+    __slots__ = ("_ended",)
+
+    def end(self, after: After) -> None:
+        """Let what was retired during the recording go once `after` is reached."""
+        if getattr(self, "_ended", False):
+            raise AlreadyRetiredError("the recording has already ended")
+        self._end(after)
+        self._ended = True

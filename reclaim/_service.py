@@ -1,0 +1,88 @@
+"""The trio service: a Reclaimer, and a task that collects for it."""
+
+import contextlib
+from collections.abc import AsyncIterator
+from typing import Any
+
+import trio
+
+from reclaim._config import Config
+from reclaim._core.ledger import Topic
+from reclaim._engine import Engine
+from reclaim._log import logger
+from reclaim._reclaimer import Reclaimer
+from reclaim._shutdown import note_on
+from reclaim._waiting import CHANGES, Steps
+
+
+@contextlib.asynccontextmanager
+async def open_reclaimer(
+    device: Any, config: Config | None = None, *, get_device_proc_addr: Any = None
+) -> AsyncIterator[Reclaimer]:
+    """Attach a Reclaimer to `device` for the block, with a task that does its collecting.
+
+    However the block ends, the reclaimer is closed, shielded from cancellation and bounded by
+    `shutdown_timeout`. The block's own exception comes out as it is, in no ExceptionGroup.
+    """
+    await trio.lowlevel.checkpoint()
+    reclaimer = Reclaimer(device, config, get_device_proc_addr=get_device_proc_addr)
+    engine = reclaimer._engine
+    try:
+        async with _serving(engine):
+            yield reclaimer
+    except GeneratorExit as original:  # There can be no more awaits.
+        reclaimer.__exit__(type(original), original, None)
+        raise
+    except BaseException as original:
+        reclaimer._doubt_unused()
+        try:
+            await _close(reclaimer)
+        except Exception as error:
+            failures = error if isinstance(error, ExceptionGroup) else error.__cause__
+            if isinstance(original, trio.Cancelled) and failures is not None:
+                # A note would vanish with the cancellation, which its scope still takes out.
+                raise BaseExceptionGroup("closing the reclaimer", [original, failures]) from None
+            note_on(original, error)
+        raise
+    await _close(reclaimer)
+
+
+@contextlib.asynccontextmanager
+async def _serving(engine: Engine) -> AsyncIterator[None]:
+    topics = Topic.WORK if engine.config.background else CHANGES | Topic.BACKLOG
+    try:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(engine.waits.wait, _serve(engine), topics, name="reclaim service")
+            yield
+            nursery.cancel_scope.cancel()
+    except BaseExceptionGroup as group:
+        errors = [e for e in group.exceptions if not isinstance(e, trio.Cancelled)]
+        if len(errors) > 1:
+            raise
+        failure = (errors or group.exceptions)[0]
+    else:
+        return
+    context = failure.__context__
+    try:
+        raise failure
+    finally:
+        failure.__context__ = context
+
+
+def _serve(engine: Engine) -> Steps:
+    while not engine.ledger.closed:
+        known = len(engine.callback_errors)
+        pause = engine.collect_slice(on_event_loop=True)
+        if failed := engine.callback_errors[known:]:
+            # They are raised by the next collect, drain or close, which may be a long way off.
+            logger().error("reclaim.callback_failed", count=len(failed), error=repr(failed[0]))
+        if pause is None and not engine.config.background and engine.ledger.outstanding:
+            pause = engine.config.stall_after / 4  # No thread looks for stalls.
+        yield pause
+
+
+async def _close(reclaimer: Reclaimer) -> None:
+    engine = reclaimer._engine
+    with trio.CancelScope(shield=True):
+        await engine.waits.wait(reclaimer._shutdown.steps(False, on_event_loop=True), CHANGES)
+    engine.raise_callback_errors()

@@ -1,0 +1,95 @@
+"""Writes the trace ring as Chrome trace JSON, which Perfetto opens."""
+
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from reclaim._core.ledger import Ledger, TraceType, counters, trace_events
+
+if TYPE_CHECKING:
+    from reclaim._core.ledger import _TraceEvent
+
+
+def write_trace(ledger: Ledger, path: str | os.PathLike[str]) -> None:
+    events, dropped = trace_events(ledger)
+    converter = _Converter(ledger, min((event["start"] for event in events), default=0))
+    converted = [converter.metadata("process_name", 0, "reclaim")]
+    converted += [item for event in events for item in converter.convert(event)]
+    document = {
+        "traceEvents": converted,
+        "displayTimeUnit": "ns",
+        "otherData": {"dropped_events": dropped},
+    }
+    Path(path).write_text(json.dumps(document), encoding="ascii")
+
+
+def _text(name: str) -> str:
+    return name.encode(errors="backslashreplace").decode()  # Parsers reject lone surrogates.
+
+
+class _Converter:
+    def __init__(self, ledger: Ledger, origin: int) -> None:
+        self._origin = origin
+        self._process = os.getpid()
+        self._lanes = dict(ledger.lane_names.copy()) | {c.number: c.name for c in counters(ledger)}
+        self._names = dict(ledger.object_names.copy())
+        self._threads: dict[int, int] = {}
+
+    def convert(self, event: "_TraceEvent") -> Iterator[dict[str, Any]]:
+        lane = event["lane"]
+        timeline = _text(self._lanes.get(lane, f"timeline {lane}")) if lane else None
+        if event["type"] == TraceType.OBJECT_EVENT:
+            yield from self._object(event, timeline)
+        elif event["type"] == TraceType.BATCH_EVENT:
+            yield from self._batch(event, timeline)
+        elif event["type"] == TraceType.COUNTER_EVENT:
+            name = f"timeline {lane}: {timeline}"
+            yield self._event("C", name, event["start"], args={"value": event["value"]})
+        else:
+            yield self._event("C", "pending", event["start"], args={"bytes": event["size"]})
+
+    def metadata(self, what: str, thread: int, name: str) -> dict[str, Any]:
+        return self._event("M", what, self._origin, tid=thread, args={"name": name})
+
+    def _object(self, event: "_TraceEvent", timeline: str | None) -> Iterator[dict[str, Any]]:
+        title = "callback" if event["kind"] is None else event["kind"].type_name
+        details = {"handle": hex(event["subject"]), "size": event["size"]}
+        if timeline is not None:
+            details |= {"timeline": timeline, "value": event["value"]}
+        if event["start"] in self._names:
+            details["name"] = _text(self._names[event["start"]])
+        track = {"cat": "object", "id": hex(event["start"] - self._origin + 1)}
+        yield self._event("b", title, event["start"], args=details, **track)
+        for phase, start, end in (
+            ("waiting", event["start"], event["due"]),
+            ("due", event["due"], event["end"]),
+        ):
+            yield self._event("b", phase, start, **track)
+            yield self._event("e", phase, end, **track)
+        yield self._event("e", title, event["end"], **track)
+
+    def _batch(self, event: "_TraceEvent", timeline: str | None) -> Iterator[dict[str, Any]]:
+        if event["subject"] not in self._threads:
+            number = self._threads[event["subject"]] = len(self._threads) + 1
+            yield self.metadata("thread_name", number, f"destroyer {number}")
+        yield self._event(
+            "X",
+            "batch",
+            event["start"],
+            cat="batch",
+            tid=self._threads[event["subject"]],
+            dur=(event["end"] - event["start"]) / 1000,
+            args={"objects": event["value"]} | ({"timeline": timeline} if timeline else {}),
+        )
+
+    def _event(self, phase: str, name: str, time: int, **more: Any) -> dict[str, Any]:
+        microseconds = (time - self._origin) / 1000
+        return {
+            "ph": phase,
+            "name": name,
+            "ts": microseconds,
+            "pid": self._process,
+            "tid": 0,
+        } | more
