@@ -82,7 +82,7 @@ def _destroy_command(kind: Kind) -> Command:
     return Command(name, signature, read, destroys=True)
 
 
-_TIMELINE_COMMANDS = [
+_PROMOTED_COMMANDS = [
     _returning_result("vkGetSemaphoreCounterValue", "Handle, uint64_t *", _one),
     _returning_result(
         "vkWaitSemaphores",
@@ -90,6 +90,7 @@ _TIMELINE_COMMANDS = [
         lambda info, timeout: (_words(info.semaphores, info.count), None, None),
     ),
     _returning_result("vkSignalSemaphore", "SignalInfo *", lambda info: _one(info.semaphore)),
+    _returning_result("vkQueueSubmit2", "uint32_t, void *, Handle", _submitted),
 ]
 _OTHER_COMMANDS = [
     _returning_result(
@@ -112,7 +113,7 @@ _OTHER_COMMANDS = [
 
 COMMANDS: dict[str, Command] = {
     **{name: _destroy_command(kind) for kind in Kind for name in kind.commands},
-    **{each.name + suffix: each for each in _TIMELINE_COMMANDS for suffix in ("", "KHR")},
+    **{each.name + suffix: each for each in _PROMOTED_COMMANDS for suffix in ("", "KHR")},
     **{each.name: each for each in _OTHER_COMMANDS},
 }
 """By every name that a command has."""
