@@ -1,0 +1,5 @@
+"""The `reclaim` command."""
+
+from reclaim.cli._main import main
+
+__all__ = ["main"]

@@ -1,0 +1,87 @@
+"""Parses the command line, and turns the failures that a user can mend into one line."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+
+from reclaim._config import Config
+from reclaim._errors import ReclaimError
+from reclaim._version import VERSION
+from reclaim.cli import _demo, _doctor, _run
+
+_FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line `argv`, by default the process's, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    if "config" in arguments:
+        path = arguments.config
+        try:
+            arguments.config = Config() if path is None else Config.load(path)
+        except OSError as error:
+            return _fail(f"{path}: {error.strerror}; --config needs a TOML file", _BAD_USAGE)
+        except ValueError as error:
+            return _fail(str(error), _BAD_USAGE)
+    try:
+        status = _dispatch(arguments)
+    except* KeyboardInterrupt:  # trio delivers it in a group.
+        status = _fail("interrupted", _INTERRUPTED)
+    except* BrokenPipeError:  # The reader has left, as `head` does. Python flushes again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        status = _FAILED
+    return status
+
+
+def _dispatch(arguments: argparse.Namespace) -> int:
+    try:
+        status: int = arguments.run(arguments)
+    except ReclaimError as error:
+        return _fail(str(error), _FAILED)
+    if arguments.run is not _run.run:  # There the stream is the program's.
+        print(end="", flush=True)
+    return status
+
+
+def _fail(message: str, status: int) -> int:
+    # A file's name may hold a line break or a terminal's escape codes.
+    line = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in message)
+    print(f"reclaim: {line}", file=sys.stderr)
+    return status
+
+
+def _device(text: str) -> int | str:
+    if not text.strip():
+        raise argparse.ArgumentTypeError("give an index or part of a name")
+    return int(text) if text.isdecimal() else text
+
+
+def _parser() -> argparse.ArgumentParser:
+    device = argparse.ArgumentParser(add_help=False)
+    device.add_argument(
+        "--device", type=_device, help="a device's index, or part of its name (see `doctor`)"
+    )
+    config = argparse.ArgumentParser(add_help=False)
+    config.add_argument("--config", metavar="FILE", help="the reclaimer's settings, in TOML")
+
+    parser = argparse.ArgumentParser(
+        prog="reclaim", description="Deferred destruction for Vulkan.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"reclaim {VERSION}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, module, options, summary in (
+        ("demo", _demo, [device, config], "swap pipelines under a running job, and check it"),
+        ("doctor", _doctor, [device], "list the loader, layers, devices and what to install"),
+        ("run", _run, [config], "run an unchanged program, with its destroys deferred"),
+    ):
+        command = commands.add_parser(
+            name,
+            parents=options,
+            help=summary,
+            description=summary.capitalize() + ".",
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
