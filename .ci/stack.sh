@@ -87,7 +87,7 @@ write_launcher() {
     if ((debian == 12)); then
       prefix=$private
       local linkers=("$private"/usr/lib/*-linux-gnu*/ld-linux*)
-      linker=("${linkers[0]}" --library-path "${linkers[0]%/*}")
+      linker=("${linkers[0]}" --library-path "${linkers[0]%/*}${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}")
     fi
     local drivers=("$prefix"/usr/share/vulkan/icd.d/lvp_icd*.json)
     ((${#drivers[@]})) || die "lavapipe is missing from $prefix/usr/share/vulkan/icd.d"
