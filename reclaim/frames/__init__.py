@@ -1,0 +1,6 @@
+"""Frames in flight and swapchain recreation, with no idle wait."""
+
+from reclaim.frames._frames import Frame, Frames
+from reclaim.frames._swapchain import Swapchain, SwapchainImage
+
+__all__ = ["Frame", "Frames", "Swapchain", "SwapchainImage"]

@@ -1,0 +1,172 @@
+"""Paces frames in flight, and tags what is retired with the frames that may use it."""
+
+import threading
+import time
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from typing import Self
+
+import trio
+
+from reclaim import NOW, ClosedError, Point, Queue, Reclaimer, Recording
+
+
+def check_seconds(name: str, value: float | None) -> None:
+    if not isinstance(value, int | float | None):
+        raise TypeError(f"{name} must be None or a number of seconds, not {type(value).__name__}")
+    if value is not None and not value >= 0:
+        raise ValueError(f"{name} must be None or at least 0 seconds, not {value}")
+
+
+class Frame:
+    """One frame, from `Frames.begin`. The GPU is done with the last frame that had this `slot`."""
+
+    def __init__(self, reclaimer: Reclaimer, number: int, slot: int) -> None:
+        self.number = number
+        self.slot = slot
+        self._reclaimer = reclaimer
+        self._points: list[Point] = []
+        self._ended = False
+
+    def submitted(self, point: Point) -> None:
+        """Count `point` as part of this frame. Call it right after the submit has succeeded.
+
+        Submits through the queue that `Frames` was given are counted without it.
+        """
+        if not isinstance(point, Point):
+            raise TypeError(
+                f"submitted takes a Point, not {type(point).__name__}; "
+                "for a VkFence, pass reclaimer.fence(fence)"
+            )
+        if self._ended:
+            raise RuntimeError(f"frame {self.number} has ended; call submitted inside its block")
+        # A point that the reclaimer refuses must fail here: later it would keep the frame open.
+        probe = self._reclaimer.recording()
+        try:
+            probe.end(point)
+        except (TypeError, ValueError):
+            probe.end(NOW)
+            raise
+        self._points.append(point)
+
+    def __repr__(self) -> str:
+        return f"<Frame {self.number} in slot {self.slot}>"
+
+
+class Frames:
+    """Keeps at most `in_flight` frames on the GPU.
+
+    Until `close`, each retire or defer that leaves `after` out, on any thread, waits for the
+    frames in flight and for the one being recorded. A frame covers what was submitted through
+    `queue` by the time it ends, and the points given to `Frame.submitted`. Each frame starts with
+    `reclaimer.collect(budget)`.
+    """
+
+    def __init__(
+        self,
+        reclaimer: Reclaimer,
+        queue: Queue | None = None,
+        *,
+        in_flight: int = 2,
+        budget: float | None = 0.002,
+    ) -> None:
+        if not isinstance(reclaimer, Reclaimer):
+            raise TypeError(f"reclaimer must be a Reclaimer, not {type(reclaimer).__name__}")
+        if queue is not None and not isinstance(queue, Queue):
+            raise TypeError(
+                f"queue must come from reclaimer.queue(vk_queue), not be {type(queue).__name__}"
+            )
+        if not isinstance(in_flight, int):
+            raise TypeError(f"in_flight must be an int, not {type(in_flight).__name__}")
+        if in_flight < 1:
+            raise ValueError(f"in_flight must be at least 1, not {in_flight}")
+        check_seconds("budget", budget)
+        self._reclaimer = reclaimer
+        self._queue = queue
+        self._budget = budget
+        self._slots: list[tuple[Point, ...]] = [()] * in_flight
+        self._begun = 0
+        self._busy = threading.Lock()
+        self._closed = False
+        # One recording is always open. A loader thread or a finalizer cannot know whether it
+        # runs between two frames, and its retire must not mean NOW if it does.
+        self._recording = reclaimer.recording(NOW)
+
+    @property
+    def last(self) -> tuple[Point, ...]:
+        """Points that together cover every frame that has ended."""
+        return tuple(point for points in self._slots for point in points)
+
+    @contextmanager
+    def begin_sync(self, timeout: float | None = None) -> Iterator[Frame]:
+        """Wait for a free slot, then run the block as one frame. Raises TimeoutError."""
+        check_seconds("timeout", timeout)
+        with self._exclusive():
+            started = time.monotonic()
+            for point in self._slots[self._next_slot]:
+                spent = time.monotonic() - started
+                point.wait_sync(None if timeout is None else max(0.0, timeout - spent))
+            with self._frame() as frame:
+                yield frame
+
+    @asynccontextmanager
+    async def begin(self) -> AsyncIterator[Frame]:
+        """Wait for a free slot, then run the block as one frame. Leaving it never waits."""
+        with self._exclusive():
+            await trio.lowlevel.checkpoint()
+            for point in self._slots[self._next_slot]:
+                await point.wait()
+            with self._frame() as frame:
+                yield frame
+
+    def close(self) -> None:
+        """Stop tagging. Never waits: what is retired goes when the last frames are done."""
+        if self._closed:
+            return
+        with self._exclusive():
+            self._closed = True
+            if not self._reclaimer.closed:
+                self._recording.end(NOW)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    @property
+    def _next_slot(self) -> int:
+        return self._begun % len(self._slots)
+
+    @contextmanager
+    def _exclusive(self) -> Iterator[None]:
+        if not self._busy.acquire(blocking=False):
+            raise RuntimeError("a frame is still open or waiting to begin; leave its block first")
+        try:
+            if self._closed:
+                raise ClosedError("these Frames are closed; make new ones")
+            yield
+        finally:
+            self._busy.release()
+
+    @contextmanager
+    def _frame(self) -> Iterator[Frame]:
+        self._reclaimer.collect(self._budget)
+        frame = Frame(self._reclaimer, self._begun, self._next_slot)
+        self._slots[frame.slot] = ()
+        self._switch_recording(self._reclaimer.recording(), ())
+        self._begun += 1
+        try:
+            yield frame
+        finally:
+            frame._ended = True
+            submitted = () if self._queue is None else (self._queue.last,)
+            self._slots[frame.slot] = (*frame._points, *submitted)
+            if not self._reclaimer.closed:
+                # Earlier frames count too: this one may have submitted nothing, or elsewhere.
+                self._switch_recording(self._reclaimer.recording(self.last), self.last)
+
+    def _switch_recording(self, following: Recording, after: tuple[Point, ...]) -> None:
+        # The next is open before this one ends, so no other thread's retire falls between them.
+        ended, self._recording = self._recording, following
+        ended.end(after)

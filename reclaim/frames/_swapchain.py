@@ -1,0 +1,319 @@
+"""Acquires, presents and recreates a swapchain, and retires what presentation is done with.
+
+A render timeline says nothing about a present. Only two things prove that one is over: its
+present fence, or the fence of a later acquire of the same image. Each image gets new semaphores,
+which hold their swapchain, so a swapchain goes exactly when its last semaphore has its proof.
+"""
+
+import math
+import time
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, Self
+
+import trio
+
+from reclaim import ClosedError, Point, Reclaimer, Resource, UnsupportedKindError
+from reclaim.frames._frames import Frames, check_seconds
+
+_WAIT_SLICE = 0.05  # A wait inside the driver cannot be interrupted, so Ctrl-C needs short ones.
+
+
+@dataclass(frozen=True, eq=False)
+class SwapchainImage:
+    """An acquired image. Submit work that waits for `ready` and signals `rendered`."""
+
+    index: int
+    handle: Any
+    ready: Resource
+    rendered: Resource
+
+
+class Swapchain:
+    """The successive VkSwapchainKHRs of one surface. For one thread, and one image at a time.
+
+    `present_fences` says whether `device` has the swapchainMaintenance1 feature enabled. `lock` is
+    held around each call on `vk_queue`; the default is `reclaimer.queue(vk_queue).lock`.
+    There is no VkSwapchainKHR until the first `recreate`.
+    """
+
+    def __init__(
+        self,
+        frames: Frames,
+        device: Any,
+        vk_queue: Any,
+        *,
+        present_fences: bool,
+        lock: AbstractContextManager[object] | None = None,
+        allocator: Any = None,
+    ) -> None:
+        import vulkan as vk  # Needs a loader, which importing this package must not.
+
+        if not isinstance(frames, Frames):
+            raise TypeError(f"frames must be Frames, not {type(frames).__name__}")
+        for handle, type_name in ((device, "VkDevice"), (vk_queue, "VkQueue")):
+            if not _is_a(vk.ffi, handle, type_name) or not handle:
+                raise TypeError(f"expected a {type_name} of the vulkan package, not {handle!r}")
+        try:
+            self._vk_create = vk.vkGetDeviceProcAddr(device, "vkCreateSwapchainKHR")
+        except vk.ProcedureNotFoundError:
+            raise ValueError("the device cannot present; enable VK_KHR_swapchain on it") from None
+        self._vk_get_images = vk.vkGetDeviceProcAddr(device, "vkGetSwapchainImagesKHR")
+        self._vk_acquire = vk.vkGetDeviceProcAddr(device, "vkAcquireNextImageKHR")
+        self._vk_present = vk.vkGetDeviceProcAddr(device, "vkQueuePresentKHR")
+        self._vk = vk
+        self._frames = frames
+        self._reclaimer = frames._reclaimer
+        self._device = device
+        self._vk_queue = vk_queue
+        self._present_fences = present_fences
+        self._lock = _queue_lock(self._reclaimer, vk_queue) if lock is None else lock
+        self._allocator = allocator
+        self._resource: Resource | None = None
+        self._images: tuple[Any, ...] = ()
+        self._usable = False
+        self._suboptimal = False
+        self._closed = False
+        self._acquired: SwapchainImage | None = None
+        # The semaphore and fence of an acquire that gave no image, for the next attempt.
+        self._spare: tuple[Resource, ...] = ()
+        # What presents without a fence may still use: by image index, and of earlier swapchains.
+        self._unproven: dict[int, list[Resource]] = {}
+        self._unproven_earlier: list[Resource] = []
+
+    @property
+    def resource(self) -> Resource | None:
+        """The current VkSwapchainKHR, for image views to hold. Never retire it yourself."""
+        return self._resource
+
+    @property
+    def images(self) -> tuple[Any, ...]:
+        """The current swapchain's VkImages."""
+        return self._images
+
+    @property
+    def stale(self) -> bool:
+        """Whether to `recreate` before the next acquire.
+
+        True with no swapchain, one that is out of date or suboptimal, or an image that was
+        acquired and not presented.
+        """
+        # A suboptimal swapchain still works: using it on lets the ones before it go.
+        worth_replacing = self._suboptimal and not self._unproven_earlier
+        return not self._usable or self._acquired is not None or worth_replacing
+
+    def recreate(self, create_info: Any) -> None:
+        """Create a swapchain from a VkSwapchainCreateInfoKHR, and retire the current one.
+
+        Fills in `oldSwapchain`, and never waits.
+        """
+        vk = self._vk
+        self._check_open()
+        if not _is_a(vk.ffi, create_info, "VkSwapchainCreateInfoKHR"):
+            raise TypeError(f"recreate takes a VkSwapchainCreateInfoKHR, not {create_info!r}")
+        if not (create_info.imageExtent.width and create_info.imageExtent.height):
+            raise ValueError("imageExtent is empty; skip frames while the window is minimized")
+        info = vk.ffi.new("VkSwapchainCreateInfoKHR *", create_info)
+        info.oldSwapchain = vk.ffi.NULL if self._resource is None else self._resource.handle
+        try:
+            created = self._reclaimer.create(
+                self._vk_create, info, allocator=self._allocator, name="swapchain"
+            )
+        except vk.VkError:
+            self._retire_current()  # Vulkan gives up `oldSwapchain` even when creation fails.
+            raise
+        self._retire_current()
+        self._resource = created
+        self._images = tuple(self._vk_get_images(self._device, created.handle))
+        self._usable = True
+
+    def acquire_sync(self, timeout: float | None = None) -> SwapchainImage | None:
+        """Return the next image, or None if `recreate` is needed first. Raises TimeoutError."""
+        check_seconds("timeout", timeout)
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        while self._can_acquire():
+            left = max(0.0, deadline - time.monotonic())
+            if image := self._try_acquire(min(left, _WAIT_SLICE)):
+                return image
+            if self._usable and time.monotonic() >= deadline:
+                raise TimeoutError(f"no swapchain image came free within {timeout} s")
+        return None
+
+    async def acquire(self) -> SwapchainImage | None:
+        """Return the next image, or None if `recreate` is needed first."""
+        await trio.lowlevel.checkpoint()
+        while self._can_acquire():
+            if image := self._try_acquire(0.0):
+                return image
+            await trio.sleep(self._reclaimer.config.poll_interval)
+        return None
+
+    def present(self, image: SwapchainImage) -> None:
+        """Present `image` once `image.rendered` is signalled, by work that is already submitted.
+
+        Out of date and suboptimal are no errors: they set `stale`.
+        """
+        vk = self._vk
+        self._check_open()
+        if image is None or image is not self._acquired or self._resource is None:
+            raise ValueError(
+                "present takes the image of the latest acquire, once, and before any recreate"
+            )
+        fence = self._new_fence("present fence") if self._present_fences else None
+        chain = fence and vk.VkSwapchainPresentFenceInfoEXT(pFences=[fence.handle])
+        info = vk.VkPresentInfoKHR(
+            pNext=chain,
+            pWaitSemaphores=[image.rendered.handle],
+            swapchainCount=1,
+            pSwapchains=[self._resource.handle],
+            pImageIndices=[image.index],
+        )
+        # Filed as unproven before the call, which is the safe place whatever interrupts it.
+        used = [image.rendered] if fence is None else [image.rendered, fence]
+        self._unproven[image.index] = used
+        self._acquired, self._usable = None, False
+        self._retire([image.ready])
+        enqueued = False
+        try:
+            with self._lock:
+                self._vk_present(self._vk_queue, info)
+            enqueued = self._usable = True
+        except vk.VkSuboptimalKhr:
+            enqueued = self._usable = self._suboptimal = True
+        except (vk.VkErrorOutOfDateKhr, vk.VkErrorFullScreenExclusiveModeLostExt):
+            enqueued = True  # A rejected present still waits for its semaphore.
+        except vk.VkErrorSurfaceLostKhr:
+            enqueued = True
+            raise
+        except (vk.VkErrorOutOfHostMemory, vk.VkErrorOutOfDeviceMemory):
+            self._retire(self._unproven.pop(image.index))  # Untouched: the fence never signals.
+            raise
+        finally:
+            if enqueued and fence is not None:
+                presented = self._reclaimer.fence(fence.handle, name="present fence")
+                self._retire(self._unproven.pop(image.index), presented)
+
+    def close(self) -> None:
+        """Retire everything, without waiting. Keep the surface until the reclaimer has drained."""
+        if self._closed or self._reclaimer.closed:
+            self._closed = True
+            return
+        self._retire_current()
+        self._retire(list(self._spare))
+        self._spare = ()
+        if self._unproven_earlier:
+            # No acquire will follow. A fence queued behind the presents shows what
+            # vkQueueWaitIdle would, and Vulkan without present fences offers no more.
+            fence = self._new_fence("fence behind the last present")
+            try:
+                with self._lock:
+                    self._vk.vkQueueSubmit(self._vk_queue, 0, None, fence.handle)
+            except self._vk.VkError:
+                self._retire([fence])
+                raise
+            behind = self._reclaimer.fence(fence.handle, name="fence behind the last present")
+            self._retire([*self._unproven_earlier, fence], behind)
+            self._unproven_earlier = []
+        self._closed = True
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise ClosedError("this Swapchain is closed; make a new one")
+
+    def _can_acquire(self) -> bool:
+        self._check_open()
+        # An image that is never presented stays acquired, so the next acquire could wait for ever.
+        return self._usable and self._acquired is None
+
+    def _try_acquire(self, timeout: float) -> SwapchainImage | None:
+        vk = self._vk
+        assert self._resource is not None
+        if not self._spare:
+            self._spare = (self._new_semaphore("image ready"),)
+        if len(self._spare) == 1:
+            self._spare += (self._new_fence("acquire fence"),)
+        (ready, fence), self._spare = self._spare, ()
+        index = vk.ffi.new("uint32_t *")
+        self._usable = False  # Stays so if anything below fails or is interrupted.
+        try:
+            self._vk_acquire(
+                self._device,
+                self._resource.handle,
+                int(timeout * 1e9),
+                ready.handle,
+                fence.handle,
+                index,
+            )
+        except vk.VkSuboptimalKhr:
+            self._suboptimal = True  # The binding raises, but the image is acquired.
+        except (vk.VkTimeout, vk.VkNotReady):
+            self._spare, self._usable = (ready, fence), True
+            return None
+        except (vk.VkErrorOutOfDateKhr, vk.VkErrorFullScreenExclusiveModeLostExt):
+            self._spare = (ready, fence)
+            return None
+        except vk.VkError:
+            self._spare = (ready, fence)
+            raise
+        acquired = self._reclaimer.fence(fence.handle, name="acquire fence")
+        ready.use(acquired)
+        ready.hold(self._resource)
+        proven = self._unproven.pop(index[0], [])
+        if proven:
+            # A present to this swapchain is over, so those to the ones it replaced are too.
+            proven += self._unproven_earlier
+            self._unproven_earlier = []
+        self._retire([*proven, fence], acquired)
+        try:
+            rendered = self._new_semaphore("image rendered")
+        except vk.VkError:
+            self._retire([ready])
+            raise
+        rendered.hold(self._resource)
+        self._acquired = SwapchainImage(index[0], self._images[index[0]], ready, rendered)
+        self._usable = True
+        return self._acquired
+
+    def _retire_current(self) -> None:
+        if self._acquired is not None:
+            self._retire([self._acquired.ready, self._acquired.rendered])
+        for used in self._unproven.values():
+            self._unproven_earlier += used
+        if self._resource is not None:
+            self._retire([self._resource], force=True)  # Its semaphores hold it.
+        self._resource, self._images, self._acquired, self._unproven = None, (), None, {}
+        self._usable = self._suboptimal = False
+
+    def _retire(self, resources: list[Resource], *after: Point, force: bool = False) -> None:
+        """Retire after `after`, the frames in flight and the frame being recorded."""
+        if self._frames._closed:
+            after += self._frames.last
+        for resource in resources:
+            for point in after:
+                resource.use(point)
+            resource.retire(force=force)
+
+    def _new_semaphore(self, name: str) -> Resource:
+        vk = self._vk
+        return self._reclaimer.create(vk.vkCreateSemaphore, vk.VkSemaphoreCreateInfo(), name=name)
+
+    def _new_fence(self, name: str) -> Resource:
+        vk = self._vk
+        return self._reclaimer.create(vk.vkCreateFence, vk.VkFenceCreateInfo(), name=name)
+
+
+def _queue_lock(reclaimer: Reclaimer, vk_queue: Any) -> AbstractContextManager[object]:
+    try:
+        return reclaimer.queue(vk_queue).lock
+    except UnsupportedKindError:  # Without timeline semaphores the reclaimer never submits.
+        return nullcontext()
+
+
+def _is_a(ffi: Any, value: object, type_name: str) -> bool:
+    return isinstance(value, ffi.CData) and ffi.typeof(value) is ffi.typeof(type_name)

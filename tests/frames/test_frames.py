@@ -1,0 +1,281 @@
+"""Frames in flight: pacing, and what a retire inside or between frames waits for."""
+
+import contextlib
+import threading
+
+import pytest
+import trio
+import trio.testing
+import vulkan as vk
+
+from reclaim import NOW, ClosedError, Config, Reclaimer, open_reclaimer
+from reclaim.frames import Frames
+
+NO_THREADS = Config(background=False)
+
+
+@pytest.fixture
+def reclaimer(gpu):
+    with Reclaimer(gpu.device, NO_THREADS) as reclaimer:
+        yield reclaimer
+
+
+@pytest.fixture
+def queue(gpu, reclaimer):
+    return reclaimer.queue(gpu.queue)
+
+
+@pytest.fixture
+def buffer(gpu, reclaimer):
+    return reclaimer.track(gpu.create_buffer())
+
+
+@pytest.fixture
+def hold(gpu, reclaimer):
+    """Call it to hold the queue; it returns the gate."""
+    with contextlib.ExitStack() as gates:
+
+        def hold():
+            gate = gpu.gate()
+            gates.callback(gate.open)
+            gpu.submit(gate=gate)
+            return gate
+
+        yield hold
+
+
+def survives(reclaimer, resource):
+    reclaimer.collect()
+    return not resource.destroyed
+
+
+def test_a_retire_waits_for_its_frame_although_other_submits_finish_first(
+    reclaimer, queue, buffer, hold
+):
+    with Frames(reclaimer, queue) as frames:
+        with frames.begin_sync():
+            buffer.retire()
+            queue.submit([]).wait_sync()
+            assert survives(reclaimer, buffer)
+            gate = hold()
+            done = queue.submit([])
+        assert survives(reclaimer, buffer)
+        gate.open()
+        done.wait_sync()
+        assert not survives(reclaimer, buffer)
+
+
+def test_raw_handles_and_callbacks_are_tagged_too(gpu, spy):
+    watched = Reclaimer(gpu.device, NO_THREADS, get_device_proc_addr=spy.get_device_proc_addr)
+    with watched, Frames(watched) as frames:
+        timeline, handle, called = watched.host_timeline(), gpu.create_buffer(), []
+        with frames.begin_sync() as frame:
+            watched.retire(handle)
+            watched.defer(lambda: called.append(spy.count(handle)), None)
+            frame.submitted(timeline.at(1))
+        watched.collect()
+        assert (spy.count(handle), called) == (0, [])
+        timeline.signal(1)
+        watched.collect()
+        assert (spy.count(handle), called) == (1, [1])
+
+
+def test_an_explicit_after_is_not_delayed_by_the_frame(reclaimer, buffer):
+    with Frames(reclaimer) as frames, frames.begin_sync():
+        buffer.retire(NOW)
+        assert not survives(reclaimer, buffer)
+
+
+@pytest.mark.parametrize("ending", ["skipped", "failed", "cancelled", "on another timeline"])
+async def test_a_frame_that_ends_early_waits_for_earlier_frames_and_no_longer(
+    reclaimer, buffer, ending
+):
+    graphics, transfer = reclaimer.host_timeline(), reclaimer.host_timeline()
+    with Frames(reclaimer) as frames:
+        async with frames.begin() as frame:
+            frame.submitted(graphics.at(1))
+        with contextlib.suppress(ZeroDivisionError), trio.CancelScope() as scope:
+            async with frames.begin() as frame:
+                buffer.retire()
+                if ending == "failed":
+                    raise ZeroDivisionError
+                if ending == "cancelled":
+                    scope.cancel()
+                    await trio.sleep_forever()
+                if ending == "on another timeline":
+                    frame.submitted(transfer.at(1))
+                    transfer.signal(1)
+        assert survives(reclaimer, buffer)
+        graphics.signal(1)
+        assert not survives(reclaimer, buffer)
+
+
+def test_a_frame_that_fails_after_its_submit_waits_for_that_submit(reclaimer, queue, buffer, hold):
+    with Frames(reclaimer, queue) as frames:
+        gate = hold()
+        with contextlib.suppress(ZeroDivisionError), frames.begin_sync():
+            buffer.retire()
+            done = queue.submit([])
+            raise ZeroDivisionError
+        assert survives(reclaimer, buffer)
+        gate.open()
+        done.wait_sync()
+        assert not survives(reclaimer, buffer)
+
+
+@pytest.mark.parametrize("then", ["begin", "close", "pause"])
+def test_another_threads_retire_between_frames_waits_for_those_in_flight(reclaimer, buffer, then):
+    timeline = reclaimer.host_timeline()
+    with Frames(reclaimer) as frames, contextlib.ExitStack() as stack:
+        with frames.begin_sync() as frame:
+            frame.submitted(timeline.at(1))
+        loader = threading.Thread(target=buffer.retire)
+        loader.start()
+        loader.join()
+        assert survives(reclaimer, buffer)
+        if then == "begin":
+            stack.enter_context(frames.begin_sync())
+        elif then == "close":
+            frames.close()
+        assert survives(reclaimer, buffer)
+        timeline.signal(1)
+        assert not survives(reclaimer, buffer)
+
+
+@pytest.mark.parametrize("in_flight", [1, 2, 3])
+def test_begin_waits_for_the_frame_that_had_its_slot_and_for_no_other(reclaimer, in_flight):
+    timeline = reclaimer.host_timeline()
+    with Frames(reclaimer, in_flight=in_flight) as frames:
+        for number in range(in_flight):
+            with frames.begin_sync(timeout=0) as frame:
+                assert (frame.number, frame.slot) == (number, number)
+                frame.submitted(timeline.at(number + 1))
+        assert sorted(point.value for point in frames.last) == list(range(1, in_flight + 1))
+        with pytest.raises(TimeoutError), frames.begin_sync(timeout=0):
+            pass
+        timeline.signal(1)
+        with frames.begin_sync(timeout=0) as frame:
+            assert (frame.number, frame.slot) == (in_flight, 0)
+    if in_flight > 1:
+        timeline.signal(in_flight)
+
+
+@pytest.mark.parametrize("background", [True, False])
+async def test_a_begin_that_is_cancelled_while_it_waits_takes_no_frame(gpu, background):
+    async with open_reclaimer(gpu.device, Config(background=background)) as reclaimer:
+        queue, gate, begun = reclaimer.queue(gpu.queue), gpu.gate(), []
+
+        async def one_frame():
+            async with frames.begin() as frame:
+                begun.append(frame.number)
+                queue.submit([])
+
+        with Frames(reclaimer, queue, in_flight=1) as frames:
+            gpu.submit(gate=gate)
+            await one_frame()
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(one_frame)
+                await trio.testing.wait_all_tasks_blocked()
+                nursery.cancel_scope.cancel()
+            gate.open()
+            assert begun == [0]
+            await one_frame()
+            assert begun == [0, 1]
+
+
+async def test_begin_is_a_checkpoint_even_with_a_free_slot(reclaimer):
+    with Frames(reclaimer) as frames, trio.testing.assert_checkpoints():
+        async with frames.begin():
+            pass
+
+
+def test_a_frame_on_the_engines_fence_waits_for_that_fence(gpu, reclaimer, buffer):
+    fence, gate = reclaimer.create(vk.vkCreateFence, vk.VkFenceCreateInfo()), gpu.gate()
+    with Frames(reclaimer, in_flight=1) as frames:
+        with frames.begin_sync() as frame:
+            buffer.retire()
+            gpu.submit(gate=gate, fence=fence.handle)
+            frame.submitted(reclaimer.fence(fence.handle))
+        alive = survives(reclaimer, buffer)
+        gate.open()
+        with frames.begin_sync():
+            assert alive
+            assert buffer.destroyed
+
+
+@pytest.mark.parametrize("background", [True, False])
+def test_fences_pace_a_device_without_timeline_semaphores(make_gpu, background):
+    gpu = make_gpu(timeline_semaphores=False)
+    with Reclaimer(gpu.device, Config(background=background)) as reclaimer:
+        fences = [reclaimer.create(vk.vkCreateFence, vk.VkFenceCreateInfo()) for _ in range(2)]
+        with Frames(reclaimer) as frames:
+            for _ in range(60):
+                with frames.begin_sync(timeout=10) as frame:
+                    fence = fences[frame.slot].handle
+                    vk.vkResetFences(gpu.device, 1, [fence])
+                    reclaimer.retire(gpu.create_buffer())
+                    if frame.number % 7 == 3:
+                        continue  # Leaves a reset fence that nothing will signal.
+                    gpu.submit(fence=fence)
+                    frame.submitted(reclaimer.fence(fence))
+        reclaimer.drain_sync(timeout=10)
+        assert reclaimer.statistics().destroyed == 60
+
+
+def test_an_error_from_a_callback_comes_out_of_begin_and_takes_no_frame(reclaimer):
+    with Frames(reclaimer) as frames:
+        reclaimer.defer(lambda: 1 / 0, NOW)
+        with pytest.RaisesGroup(ZeroDivisionError), frames.begin_sync():
+            pass
+        with frames.begin_sync() as frame:
+            assert frame.number == 0
+
+
+def test_a_refused_point_leaves_the_frame_able_to_end(gpu, reclaimer, buffer):
+    with Reclaimer(gpu.device, NO_THREADS) as other, Frames(reclaimer) as frames:
+        with frames.begin_sync() as frame:
+            buffer.retire()
+            with pytest.raises(ValueError, match="reclaimer"):
+                frame.submitted(other.host_timeline().at(1))
+            with pytest.raises(TypeError, match=r"reclaimer\.fence"):
+                frame.submitted(7)
+        assert not survives(reclaimer, buffer)
+        with pytest.raises(RuntimeError, match="has ended"):
+            frame.submitted(reclaimer.host_timeline().at(1))
+
+
+def test_frames_do_not_nest_and_do_not_begin_after_close(reclaimer):
+    frames = Frames(reclaimer)
+    with frames.begin_sync():
+        with pytest.raises(RuntimeError, match="still open"), frames.begin_sync():
+            pass
+        with pytest.raises(RuntimeError, match="still open"):
+            frames.close()
+    frames.close()
+    frames.close()
+    with pytest.raises(ClosedError), frames.begin_sync():
+        pass
+
+
+def test_closing_the_reclaimer_first_loses_nothing(reclaimer, queue, buffer):
+    frames = Frames(reclaimer, queue)
+    with frames.begin_sync():
+        queue.submit([])
+    buffer.retire()
+    reclaimer.close()
+    frames.close()
+    assert buffer.destroyed
+
+
+@pytest.mark.parametrize(
+    ("options", "error"),
+    [
+        ({"in_flight": 0}, ValueError),
+        ({"in_flight": 1.5}, TypeError),
+        ({"budget": float("nan")}, ValueError),
+        ({"queue": 5}, TypeError),
+    ],
+)
+def test_a_bad_setting_is_named(reclaimer, options, error):
+    with pytest.raises(error, match=next(iter(options))):
+        Frames(reclaimer, **options)
