@@ -8,9 +8,9 @@ from time import monotonic
 from typing import TYPE_CHECKING, Generic, Protocol, Self, TypeVar
 
 from reclaim._core.ledger import NOW, Now
+from reclaim._errors import AlreadyRetiredError, ClosedError
 from reclaim._resource import Resource
 from reclaim._timeline import Point
-from reclaim._errors import AlreadyRetiredError, ClosedError
 
 if TYPE_CHECKING:
     from reclaim._reclaimer import Reclaimer
