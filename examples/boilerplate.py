@@ -1,0 +1,387 @@
+"""The plain Vulkan behind both examples: buffers, images, pipelines, commands and a PNG writer.
+
+Each function returns one object to retire. Its parts are already retired, and held by it.
+To rebuild a shader: glslangValidator -V shaders/round.frag -o shaders/round.frag.spv
+"""
+
+import struct
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import vulkan as vk
+
+from reclaim import Reclaimer, Resource
+from reclaim.testing import HeadlessDevice
+
+SHADERS = Path(__file__).parent / "shaders"
+FORMAT = vk.VK_FORMAT_R8G8B8A8_UNORM
+EVERY_STAGE = vk.VK_PIPELINE_STAGE_ALL_COMMANDS_BIT
+UNDEFINED = vk.VK_IMAGE_LAYOUT_UNDEFINED
+SOURCE = vk.VK_IMAGE_LAYOUT_TRANSFER_SRC_OPTIMAL
+DESTINATION = vk.VK_IMAGE_LAYOUT_TRANSFER_DST_OPTIMAL
+SAMPLED = vk.VK_IMAGE_LAYOUT_SHADER_READ_ONLY_OPTIMAL
+
+# The binding copies a struct without what it points to, so nested ones are given names here and
+# below. Built inline, they could be collected before the call.
+LAYER = vk.VkImageSubresourceLayers(aspectMask=vk.VK_IMAGE_ASPECT_COLOR_BIT, layerCount=1)
+RANGE = vk.VkImageSubresourceRange(vk.VK_IMAGE_ASPECT_COLOR_BIT, levelCount=1, layerCount=1)
+
+Size = tuple[int, int]
+
+
+@dataclass
+class Buffer:
+    resource: Resource
+    mapped: Any
+
+
+@dataclass
+class Commands:
+    """A command pool and its one command buffer."""
+
+    resource: Resource
+    handle: Any
+
+
+@dataclass
+class Bindings:
+    """A descriptor pool and its one set."""
+
+    resource: Resource
+    handle: Any
+
+
+@dataclass
+class Canvas:
+    """A framebuffer and its image."""
+
+    resource: Resource
+    image: Any
+    size: Size
+
+
+def owning(whole: Resource, *parts: Resource) -> Resource:
+    """Make `parts` go when `whole` does."""
+    whole.hold(*parts)
+    for part in parts:
+        part.retire()
+    return whole
+
+
+class Toolkit:
+    """What both examples need. Its layouts last until the reclaimer closes."""
+
+    def __init__(
+        self, gpu: HeadlessDevice, reclaimer: Reclaimer, descriptor_type: int, stage: int
+    ) -> None:
+        self.gpu = gpu
+        self.device = gpu.device
+        self.create = reclaimer.create
+        self.create_many = reclaimer.create_many
+        self.descriptor_type = descriptor_type
+        binding = vk.VkDescriptorSetLayoutBinding(0, descriptor_type, 1, stage)
+        self.set_layout = self.create(
+            vk.vkCreateDescriptorSetLayout, vk.VkDescriptorSetLayoutCreateInfo(pBindings=[binding])
+        )
+        constants = vk.VkPushConstantRange(vk.VK_SHADER_STAGE_VERTEX_BIT, 0, 16)
+        info = vk.VkPipelineLayoutCreateInfo(
+            pSetLayouts=[self.set_layout.handle], pPushConstantRanges=[constants]
+        )
+        self.layout = self.create(vk.vkCreatePipelineLayout, info, holds=[self.set_layout])
+
+    def buffer(self, size: int, *, mapped: bool) -> Buffer:
+        usage = vk.VK_BUFFER_USAGE_TRANSFER_SRC_BIT | vk.VK_BUFFER_USAGE_TRANSFER_DST_BIT
+        info = vk.VkBufferCreateInfo(size=size, usage=usage | vk.VK_BUFFER_USAGE_STORAGE_BUFFER_BIT)
+        buffer = self.create(vk.vkCreateBuffer, info, size=size)
+        memory = self.memory(vk.vkGetBufferMemoryRequirements(self.device, buffer.handle), mapped)
+        vk.vkBindBufferMemory(self.device, buffer.handle, memory.handle, 0)
+        view = vk.vkMapMemory(self.device, memory.handle, 0, size, 0) if mapped else None
+        return Buffer(owning(buffer, memory), view)
+
+    def memory(self, needs: Any, mapped: bool) -> Resource:
+        host = vk.VK_MEMORY_PROPERTY_HOST_VISIBLE_BIT | vk.VK_MEMORY_PROPERTY_HOST_COHERENT_BIT
+        wanted = host if mapped else vk.VK_MEMORY_PROPERTY_DEVICE_LOCAL_BIT
+        offered = vk.vkGetPhysicalDeviceMemoryProperties(self.gpu.physical_device)
+        index = next(
+            index
+            for index in range(offered.memoryTypeCount)
+            if needs.memoryTypeBits >> index & 1
+            and offered.memoryTypes[index].propertyFlags & wanted == wanted
+        )
+        info = vk.VkMemoryAllocateInfo(allocationSize=needs.size, memoryTypeIndex=index)
+        return self.create(vk.vkAllocateMemory, info)
+
+    def commands(self) -> Commands:
+        info = vk.VkCommandPoolCreateInfo(queueFamilyIndex=self.gpu.queue_family)
+        pool = self.create(vk.vkCreateCommandPool, info)
+        info = vk.VkCommandBufferAllocateInfo(commandPool=pool.handle, commandBufferCount=1)
+        return Commands(pool, vk.vkAllocateCommandBuffers(self.device, info)[0])
+
+    def begin(self, commands: Commands) -> Any:
+        vk.vkResetCommandPool(self.device, commands.resource.handle, 0)
+        vk.vkBeginCommandBuffer(commands.handle, vk.VkCommandBufferBeginInfo())
+        return commands.handle
+
+    def bindings(self, size: int = 0, **written: Any) -> Bindings:
+        sizes = [vk.VkDescriptorPoolSize(self.descriptor_type, 1)]
+        info = vk.VkDescriptorPoolCreateInfo(maxSets=1, pPoolSizes=sizes)
+        pool = self.create(vk.vkCreateDescriptorPool, info, size=size, holds=[self.set_layout])
+        info = vk.VkDescriptorSetAllocateInfo(
+            descriptorPool=pool.handle, pSetLayouts=[self.set_layout.handle]
+        )
+        handle = vk.vkAllocateDescriptorSets(self.device, info)[0]
+        write = vk.VkWriteDescriptorSet(
+            dstSet=handle, descriptorCount=1, descriptorType=self.descriptor_type, **written
+        )
+        vk.vkUpdateDescriptorSets(self.device, 1, [write], 0, None)
+        return Bindings(pool, handle)
+
+    def module(self, path: Path) -> Resource:
+        code = path.read_bytes()
+        info = vk.VkShaderModuleCreateInfo(codeSize=len(code), pCode=code)
+        return self.create(vk.vkCreateShaderModule, info, name=path.name)
+
+
+class ComputeKit(Toolkit):
+    def __init__(self, gpu: HeadlessDevice, reclaimer: Reclaimer) -> None:
+        storage = vk.VK_DESCRIPTOR_TYPE_STORAGE_BUFFER
+        super().__init__(gpu, reclaimer, storage, vk.VK_SHADER_STAGE_COMPUTE_BIT)
+        with self.module(SHADERS / "square_plus_one.comp.spv") as module:
+            stage = shader_stage(vk.VK_SHADER_STAGE_COMPUTE_BIT, module)
+            info = vk.VkComputePipelineCreateInfo(stage=stage, layout=self.layout.handle)
+            self.pipeline = self.create(
+                vk.vkCreateComputePipelines, None, 1, [info], holds=[self.layout]
+            )
+
+    def bind(self, buffer: Buffer) -> Bindings:
+        whole = vk.VkDescriptorBufferInfo(buffer.resource.handle, 0, 2**64 - 1)
+        return self.bindings(pBufferInfo=[whole])
+
+    def record(self, commands: Commands, staging: Buffer, work: Buffer, bindings: Bindings) -> None:
+        """Upload `staging` to `work`, run the shader on it, and copy it back."""
+        size = len(staging.mapped)
+        everything = [vk.VkBufferCopy(size=size)]
+        compute = vk.VK_PIPELINE_BIND_POINT_COMPUTE
+        cmd = self.begin(commands)
+        vk.vkCmdCopyBuffer(cmd, staging.resource.handle, work.resource.handle, 1, everything)
+        barrier(cmd)
+        vk.vkCmdBindPipeline(cmd, compute, self.pipeline.handle)
+        vk.vkCmdBindDescriptorSets(
+            cmd, compute, self.layout.handle, 0, 1, [bindings.handle], 0, None
+        )
+        vk.vkCmdDispatch(cmd, (size // 4 + 63) // 64, 1, 1)
+        barrier(cmd)
+        vk.vkCmdCopyBuffer(cmd, work.resource.handle, staging.resource.handle, 1, everything)
+        barrier(cmd)
+        vk.vkEndCommandBuffer(cmd)
+
+
+class GraphicsKit(Toolkit):
+    def __init__(self, gpu: HeadlessDevice, reclaimer: Reclaimer) -> None:
+        sampled = vk.VK_DESCRIPTOR_TYPE_COMBINED_IMAGE_SAMPLER
+        super().__init__(gpu, reclaimer, sampled, vk.VK_SHADER_STAGE_FRAGMENT_BIT)
+        self.sampler = self.create(vk.vkCreateSampler, vk.VkSamplerCreateInfo())
+        drawn = vk.VK_IMAGE_LAYOUT_COLOR_ATTACHMENT_OPTIMAL
+        attachment = vk.VkAttachmentDescription(
+            format=FORMAT,
+            samples=1,
+            loadOp=vk.VK_ATTACHMENT_LOAD_OP_CLEAR,
+            initialLayout=drawn,
+            finalLayout=drawn,
+        )
+        subpass = vk.VkSubpassDescription(pColorAttachments=[vk.VkAttachmentReference(0, drawn)])
+        info = vk.VkRenderPassCreateInfo(pAttachments=[attachment], pSubpasses=[subpass])
+        self.render_pass = self.create(vk.vkCreateRenderPass, info)
+
+    def view(self, size: Size, usage: int) -> tuple[Resource, Any]:
+        """A view that owns a new image, and that image's handle."""
+        info = vk.VkImageCreateInfo(
+            imageType=vk.VK_IMAGE_TYPE_2D,
+            format=FORMAT,
+            extent=vk.VkExtent3D(*size, 1),
+            mipLevels=1,
+            arrayLayers=1,
+            samples=1,
+            usage=usage,
+        )
+        image = self.create(vk.vkCreateImage, info)
+        handle = image.handle
+        memory = self.memory(vk.vkGetImageMemoryRequirements(self.device, handle), mapped=False)
+        vk.vkBindImageMemory(self.device, handle, memory.handle, 0)
+        info = vk.VkImageViewCreateInfo(
+            image=handle, viewType=vk.VK_IMAGE_VIEW_TYPE_2D, format=FORMAT, subresourceRange=RANGE
+        )
+        return owning(self.create(vk.vkCreateImageView, info), owning(image, memory)), handle
+
+    def canvas(self, size: Size) -> Canvas:
+        usage = vk.VK_IMAGE_USAGE_COLOR_ATTACHMENT_BIT | vk.VK_IMAGE_USAGE_TRANSFER_SRC_BIT
+        view, image = self.view(size, usage)
+        info = vk.VkFramebufferCreateInfo(
+            renderPass=self.render_pass.handle,
+            pAttachments=[view.handle],
+            width=size[0],
+            height=size[1],
+            layers=1,
+        )
+        framebuffer = self.create(vk.vkCreateFramebuffer, info, size=byte_count(size))
+        return Canvas(owning(framebuffer, view), image, size)
+
+    def texture(self, cmd: Any, staging: Buffer, size: Size) -> Bindings:
+        """Record the upload of `staging` to a new texture."""
+        usage = vk.VK_IMAGE_USAGE_SAMPLED_BIT | vk.VK_IMAGE_USAGE_TRANSFER_DST_BIT
+        view, image = self.view(size, usage)
+        barrier(cmd, image, UNDEFINED, DESTINATION)
+        vk.vkCmdCopyBufferToImage(
+            cmd, staging.resource.handle, image, DESTINATION, 1, [whole_image(size)]
+        )
+        barrier(cmd, image, DESTINATION, SAMPLED)
+        written = vk.VkDescriptorImageInfo(self.sampler.handle, view.handle, SAMPLED)
+        bindings = self.bindings(byte_count(size), pImageInfo=[written])
+        owning(bindings.resource, view)
+        return bindings
+
+    def pipeline(self, fragment_shader: Path) -> Resource:
+        with self.module(SHADERS / "tile.vert.spv") as vert, self.module(fragment_shader) as frag:
+            stages = [
+                shader_stage(vk.VK_SHADER_STAGE_VERTEX_BIT, vert),
+                shader_stage(vk.VK_SHADER_STAGE_FRAGMENT_BIT, frag),
+            ]
+            info = vk.VkGraphicsPipelineCreateInfo(
+                pStages=stages,
+                pVertexInputState=vk.VkPipelineVertexInputStateCreateInfo(),
+                pInputAssemblyState=vk.VkPipelineInputAssemblyStateCreateInfo(
+                    topology=vk.VK_PRIMITIVE_TOPOLOGY_TRIANGLE_STRIP
+                ),
+                pViewportState=vk.VkPipelineViewportStateCreateInfo(
+                    viewportCount=1, scissorCount=1
+                ),
+                pRasterizationState=vk.VkPipelineRasterizationStateCreateInfo(lineWidth=1.0),
+                pMultisampleState=vk.VkPipelineMultisampleStateCreateInfo(rasterizationSamples=1),
+                pColorBlendState=vk.VkPipelineColorBlendStateCreateInfo(
+                    pAttachments=[vk.VkPipelineColorBlendAttachmentState(colorWriteMask=0xF)]
+                ),
+                pDynamicState=vk.VkPipelineDynamicStateCreateInfo(
+                    pDynamicStates=[vk.VK_DYNAMIC_STATE_VIEWPORT, vk.VK_DYNAMIC_STATE_SCISSOR]
+                ),
+                layout=self.layout.handle,
+                renderPass=self.render_pass.handle,
+            )
+            return self.create(vk.vkCreateGraphicsPipelines, None, 1, [info], holds=[self.layout])
+
+    def draw(
+        self,
+        cmd: Any,
+        canvas: Canvas,
+        pipeline: Resource,
+        quads: list[tuple[Bindings, tuple[float, float, float, float]]],
+    ) -> None:
+        """Draw each texture at (x, y, width, height), where the canvas spans -1 to 1."""
+        graphics = vk.VK_PIPELINE_BIND_POINT_GRAPHICS
+        drawn = vk.VK_IMAGE_LAYOUT_COLOR_ATTACHMENT_OPTIMAL
+        layout = self.layout.handle
+        area = vk.VkRect2D(extent=vk.VkExtent2D(*canvas.size))
+        night = vk.VkClearValue(color=vk.VkClearColorValue(float32=[0.06, 0.06, 0.1, 1.0]))
+        info = vk.VkRenderPassBeginInfo(
+            renderPass=self.render_pass.handle,
+            framebuffer=canvas.resource.handle,
+            renderArea=area,
+            pClearValues=[night],
+        )
+        barrier(cmd, canvas.image, UNDEFINED, drawn)
+        vk.vkCmdBeginRenderPass(cmd, info, vk.VK_SUBPASS_CONTENTS_INLINE)
+        vk.vkCmdBindPipeline(cmd, graphics, pipeline.handle)
+        vk.vkCmdSetViewport(cmd, 0, 1, [vk.VkViewport(0, 0, *canvas.size, 0, 1)])
+        vk.vkCmdSetScissor(cmd, 0, 1, [area])
+        for texture, placement in quads:
+            vk.vkCmdBindDescriptorSets(cmd, graphics, layout, 0, 1, [texture.handle], 0, None)
+            constants = vk.ffi.new("float[]", placement)
+            vk.vkCmdPushConstants(cmd, layout, vk.VK_SHADER_STAGE_VERTEX_BIT, 0, 16, constants)
+            vk.vkCmdDraw(cmd, 4, 1, 0, 0)
+        vk.vkCmdEndRenderPass(cmd)
+        barrier(cmd, canvas.image, drawn, SOURCE)
+
+    def swapchain_info(self, size: Size) -> Any:
+        def ask(name: str) -> Any:
+            query = vk.vkGetInstanceProcAddr(self.gpu.instance, name)
+            return query(self.gpu.physical_device, self.gpu.surface)
+
+        limits = ask("vkGetPhysicalDeviceSurfaceCapabilitiesKHR")
+        formats = ask("vkGetPhysicalDeviceSurfaceFormatsKHR")
+        return vk.VkSwapchainCreateInfoKHR(
+            surface=self.gpu.surface,
+            minImageCount=limits.minImageCount,
+            imageFormat=formats[0].format,
+            imageColorSpace=formats[0].colorSpace,
+            imageExtent=vk.VkExtent2D(*size),
+            imageArrayLayers=1,
+            imageUsage=vk.VK_IMAGE_USAGE_TRANSFER_DST_BIT,
+            preTransform=limits.currentTransform,
+            compositeAlpha=vk.VK_COMPOSITE_ALPHA_OPAQUE_BIT_KHR,
+            presentMode=vk.VK_PRESENT_MODE_FIFO_KHR,
+        )
+
+    def copy_to_screen(self, cmd: Any, canvas: Canvas, image: Any) -> None:
+        corners = [vk.VkOffset3D(), vk.VkOffset3D(*canvas.size, 1)]
+        region = vk.VkImageBlit(LAYER, corners, LAYER, corners)
+        barrier(cmd, image, UNDEFINED, DESTINATION)
+        vk.vkCmdBlitImage(
+            cmd, canvas.image, SOURCE, image, DESTINATION, 1, [region], vk.VK_FILTER_NEAREST
+        )
+        barrier(cmd, image, DESTINATION, vk.VK_IMAGE_LAYOUT_PRESENT_SRC_KHR)
+
+    def copy_to_buffer(self, cmd: Any, canvas: Canvas, buffer: Buffer) -> None:
+        region = whole_image(canvas.size)
+        vk.vkCmdCopyImageToBuffer(cmd, canvas.image, SOURCE, buffer.resource.handle, 1, [region])
+        barrier(cmd)
+
+
+def shader_stage(stage: int, module: Resource) -> Any:
+    return vk.VkPipelineShaderStageCreateInfo(stage=stage, module=module.handle, pName="main")
+
+
+def byte_count(size: Size) -> int:
+    return 4 * size[0] * size[1]
+
+
+def whole_image(size: Size) -> Any:
+    return vk.VkBufferImageCopy(imageSubresource=LAYER, imageExtent=vk.VkExtent3D(*size, 1))
+
+
+def barrier(cmd: Any, image: Any = None, old: int = UNDEFINED, new: int = UNDEFINED) -> None:
+    """Order everything before against everything after, and change the layout of `image`."""
+    written = vk.VK_ACCESS_MEMORY_WRITE_BIT
+    access = {"srcAccessMask": written, "dstAccessMask": written | vk.VK_ACCESS_MEMORY_READ_BIT}
+    if image is None:
+        stages = EVERY_STAGE | vk.VK_PIPELINE_STAGE_HOST_BIT
+        memory = vk.VkMemoryBarrier(**access)
+        vk.vkCmdPipelineBarrier(cmd, EVERY_STAGE, stages, 0, 1, [memory], 0, None, 0, None)
+    else:
+        change = vk.VkImageMemoryBarrier(
+            **access, oldLayout=old, newLayout=new, image=image, subresourceRange=RANGE
+        )
+        vk.vkCmdPipelineBarrier(cmd, EVERY_STAGE, EVERY_STAGE, 0, 0, None, 0, None, 1, [change])
+
+
+def write_png(path: Path, size: Size, rgba: bytes) -> None:
+    def chunk(name: bytes, body: bytes) -> bytes:
+        checksum = zlib.crc32(name + body)
+        return struct.pack(">I", len(body)) + name + body + struct.pack(">I", checksum)
+
+    stride = 4 * size[0]
+    rows = b"".join(b"\0" + rgba[start : start + stride] for start in range(0, len(rgba), stride))
+    header = chunk(b"IHDR", struct.pack(">2I5B", *size, 8, 6, 0, 0, 0))
+    path.write_bytes(
+        b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(rows)) + chunk(b"IEND", b"")
+    )
+
+
+def report(gpu: HeadlessDevice, reclaimer: Reclaimer, peak: int) -> int:
+    """Print how the run went, once both are closed, and return its exit status."""
+    totals = reclaimer.statistics()
+    left, cap = totals.live + totals.pending, reclaimer.config.max_pending_bytes
+    print(f"{gpu.name}: {totals.destroyed} objects destroyed, {left} left")
+    print(f"at most {peak} bytes pending or reserved, under a cap of {cap}")
+    print(f"{len(gpu.messages)} validation messages", *gpu.messages, sep="\n")
+    return int(bool(gpu.messages or left or (cap is not None and peak > cap)))
