@@ -45,8 +45,18 @@ def spy():
 def pytest_runtest_makereport(call):
     """With RECLAIM_REQUIRE_ALL_KINDS=1, a skip whose reason names a Vulkan extension fails."""
     report = yield
-    required = os.environ.get("RECLAIM_REQUIRE_ALL_KINDS") == "1"
-    if required and report.skipped and call.excinfo and "VK_" in str(call.excinfo.value):
-        report.outcome = "failed"
-        report.longrepr = f"RECLAIM_REQUIRE_ALL_KINDS=1 forbids this skip: {call.excinfo.value}"
+    if report.skipped and call.excinfo and call.excinfo.errisinstance(pytest.skip.Exception):
+        reason = _skip_reason(call.excinfo.value)
+        report.longrepr = (*report.longrepr[:2], f"Skipped: {reason}")
+        if os.environ.get("RECLAIM_REQUIRE_ALL_KINDS") == "1" and "VK_" in reason:
+            report.outcome = "failed"
+            report.longrepr = f"RECLAIM_REQUIRE_ALL_KINDS=1 forbids this skip: {reason}"
     return report
+
+
+def _skip_reason(skip):
+    # pytest-trio replaces an async test's skip by one without a reason.
+    cause = skip.__context__
+    while isinstance(cause, BaseExceptionGroup):
+        cause = cause.exceptions[0]
+    return str(skip) or str(cause or "")

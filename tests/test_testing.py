@@ -393,9 +393,10 @@ def test_the_fixtures_fail_a_leak_and_a_forbidden_skip(tmp_path):
         "import reclaim, support\n"
         "def test_leak(gpu): gpu.create_buffer()\n"
         "def test_skip(gpu): support.require(gpu, reclaim.Kind.TENSOR_ARM)\n"
+        "async def test_async_skip(gpu): test_skip(gpu)\n"
     )
-    command = "-m", "pytest", "-q", "-p", "no:cacheprovider", str(tmp_path)
-    report = run_python(*command, RECLAIM_REQUIRE_ALL_KINDS="1", PYTEST_DISABLE_PLUGIN_AUTOLOAD="1")
+    command = "-m", "pytest", "-q", "-o", "trio_mode=true", str(tmp_path)
+    report = run_python(*command, RECLAIM_REQUIRE_ALL_KINDS="1")
     assert "has not been destroyed" in report.stdout
     assert "forbids this skip: VkTensorARM needs VK_ARM_tensors" in report.stdout
-    assert "1 failed, 1 passed, 1 error" in report.stdout
+    assert "2 failed, 1 passed, 1 error" in report.stdout
