@@ -8,7 +8,7 @@ from typing import Self
 
 import trio
 
-from reclaim import NOW, ClosedError, Point, Queue, Reclaimer, Recording
+from reclaim import NOW, ClosedError, Point, Queue, Reclaimer, ReclaimError, Recording
 
 
 def check_seconds(name: str, value: float | None) -> None:
@@ -56,7 +56,7 @@ class Frame:
 class Frames:
     """Keeps at most `in_flight` frames on the GPU.
 
-    Until `close`, each retire or defer that leaves `after` out, on any thread, waits for the
+    Each retire or defer that leaves `after` out, on any thread, waits for the
     frames in flight and for the one being recorded. A frame covers what was submitted through
     `queue` by the time it ends, and the points given to `Frame.submitted`. Each frame starts with
     `reclaimer.collect(budget)`.
@@ -120,13 +120,18 @@ class Frames:
                 yield frame
 
     def close(self) -> None:
-        """Stop tagging. Never waits: what is retired goes when the last frames are done."""
+        """Allow no more frames. Never waits, and retires still wait for those in flight."""
         if self._closed:
             return
         with self._exclusive():
             self._closed = True
-            if not self._reclaimer.closed:
+            if self._reclaimer.closed:
+                return
+            if self._finished():
                 self._recording.end(NOW)
+            else:
+                # Clean-up code follows a loop. This also tells the reclaimer's close of the frames.
+                self._reclaimer.defer(lambda: self._recording.end(NOW), self.last)
 
     def __enter__(self) -> Self:
         return self
@@ -137,6 +142,12 @@ class Frames:
     @property
     def _next_slot(self) -> int:
         return self._begun % len(self._slots)
+
+    def _finished(self) -> bool:
+        try:
+            return all(point.reached for point in self.last)
+        except ReclaimError:
+            return False
 
     @contextmanager
     def _exclusive(self) -> Iterator[None]:

@@ -62,7 +62,6 @@ class Swapchain:
         self._vk_acquire = vk.vkGetDeviceProcAddr(device, "vkAcquireNextImageKHR")
         self._vk_present = vk.vkGetDeviceProcAddr(device, "vkQueuePresentKHR")
         self._vk = vk
-        self._frames = frames
         self._reclaimer = frames._reclaimer
         self._device = device
         self._vk_queue = vk_queue
@@ -292,8 +291,6 @@ class Swapchain:
 
     def _retire(self, resources: list[Resource], *after: Point, force: bool = False) -> None:
         """Retire after `after`, the frames in flight and the frame being recorded."""
-        if self._frames._closed:
-            after += self._frames.last
         for resource in resources:
             for point in after:
                 resource.use(point)

@@ -8,7 +8,15 @@ import trio
 import trio.testing
 import vulkan as vk
 
-from reclaim import NOW, ClosedError, Config, Reclaimer, open_reclaimer
+from reclaim import (
+    NOW,
+    ClosedError,
+    Config,
+    DeviceLostError,
+    Reclaimer,
+    ShutdownTimeoutError,
+    open_reclaimer,
+)
 from reclaim.frames import Frames
 
 NO_THREADS = Config(background=False)
@@ -255,6 +263,51 @@ def test_frames_do_not_nest_and_do_not_begin_after_close(reclaimer):
     frames.close()
     with pytest.raises(ClosedError), frames.begin_sync():
         pass
+
+
+def test_clean_up_after_the_loop_waits_for_the_last_frames(gpu, reclaimer, buffer):
+    timeline, handle = reclaimer.host_timeline(), gpu.create_buffer()
+    with Frames(reclaimer) as frames, frames.begin_sync() as frame:
+        frame.submitted(timeline.at(1))
+    buffer.retire()
+    assert survives(reclaimer, buffer)
+    timeline.signal(1)
+    assert not survives(reclaimer, buffer)
+    with pytest.raises(ValueError, match="after"):  # No frame is left to stand for it.
+        reclaimer.retire(handle)
+    reclaimer.retire(handle, NOW)
+
+
+def test_the_reclaimers_close_spares_live_objects_while_a_fenced_frame_is_in_flight(gpu):
+    reclaimer, gate = Reclaimer(gpu.device, Config(shutdown_timeout=0.01)), gpu.gate()
+    buffer = reclaimer.track(gpu.create_buffer())
+    fence = reclaimer.create(vk.vkCreateFence, vk.VkFenceCreateInfo())
+    with Frames(reclaimer) as frames, frames.begin_sync() as frame:
+        gpu.submit(gate=gate, fence=fence.handle)
+        frame.submitted(reclaimer.fence(fence.handle))
+    with pytest.raises(ShutdownTimeoutError):
+        reclaimer.close()
+    assert not buffer.destroyed
+    gate.open()
+    vk.vkDeviceWaitIdle(gpu.device)
+    reclaimer.close(device_idle=True)
+    assert buffer.destroyed
+
+
+def test_a_lost_device_comes_out_of_begin_and_the_frames_still_close(gpu, spy):
+    reclaimer = Reclaimer(gpu.device, NO_THREADS, get_device_proc_addr=spy.get_device_proc_addr)
+    queue, buffer = reclaimer.queue(gpu.queue), reclaimer.track(gpu.create_buffer())
+    with Frames(reclaimer, queue, in_flight=1) as frames:
+        with frames.begin_sync():
+            buffer.retire()
+            queue.submit([])
+        vk.vkDeviceWaitIdle(gpu.device)
+        spy.fail("vkGetSemaphoreCounterValue", vk.VK_ERROR_DEVICE_LOST, times=None)
+        with pytest.raises(DeviceLostError), frames.begin_sync():
+            pass
+    with contextlib.suppress(DeviceLostError):
+        reclaimer.close()
+    assert buffer.destroyed
 
 
 def test_closing_the_reclaimer_first_loses_nothing(reclaimer, queue, buffer):

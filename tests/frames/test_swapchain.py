@@ -1,10 +1,10 @@
 """A real swapchain on a headless surface, with and without present fences."""
 
 import contextlib
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import trio
-import trio.testing
 import vulkan as vk
 
 from reclaim import ClosedError, Config, CountingAllocator, Kind, Reclaimer
@@ -164,6 +164,14 @@ def withholding(fences):
     return fault
 
 
+def acquire_withholding(fences):
+    def fault(real, device, swapchain, timeout, semaphore, fence, index):
+        real(device, swapchain, timeout, semaphore, None, index)
+        fences.append(fence)
+
+    return fault
+
+
 @both_ways
 @pytest.mark.parametrize("background", [True, False])
 def test_100_recreations_with_frames_in_flight(open_window, spy, fences, background):
@@ -260,13 +268,8 @@ def test_the_fallback_needs_the_second_acquires_fence_and_not_only_its_return(op
     window, withheld = open_window(fences=False), []
     window.recreate()
     first = window.show()
-
-    def without_the_fence(real, device, swapchain, timeout, semaphore, fence, index):
-        real(device, swapchain, timeout, semaphore, None, index)
-        withheld.append(fence)
-
     while True:
-        window.faults["vkAcquireNextImageKHR"] = without_the_fence
+        window.faults["vkAcquireNextImageKHR"] = acquire_withholding(withheld)
         if window.show().index == first.index:
             break
     window.settle()
@@ -408,6 +411,39 @@ def test_an_image_that_is_never_presented_goes_after_its_frame(open_window, fenc
         window.swapchain.present(image)
     window.settle()
     assert old.destroyed
+
+
+def test_an_abandoned_images_semaphore_waits_for_the_acquire(open_window):
+    window, withheld = open_window(fences=True), []
+    old = window.recreate()
+    window.faults["vkAcquireNextImageKHR"] = acquire_withholding(withheld)
+    image = window.swapchain.acquire_sync()
+    window.recreate()
+    window.settle()
+    early = image.ready.destroyed, old.destroyed
+    window.gpu.submit(fence=withheld[0])
+    window.settle()
+    assert early == (False, False)
+    assert old.destroyed
+
+
+def test_a_present_keeps_other_threads_off_the_queue(open_window):
+    window, entered = open_window(fences=True), []
+    window.recreate()
+
+    def from_another_thread(real, *arguments):
+        with ThreadPoolExecutor(1) as pool:
+            entered.append(pool.submit(try_the_lock).result())
+        real(*arguments)
+
+    def try_the_lock():
+        if taken := window.queue.lock.acquire(blocking=False):
+            window.queue.lock.release()
+        return taken
+
+    window.faults["vkQueuePresentKHR"] = from_another_thread
+    window.show()
+    assert entered == [False]
 
 
 def test_closing_the_frames_first_still_waits_for_them(open_window):
