@@ -25,7 +25,6 @@ THREADS = 8
 MAX_BATCH = 200
 MAX_BACKLOG = 20_000
 PATIENCE = 60.0
-MEMORY_SLACK = 16 * 2**20  # The threads' malloc arenas are slow to reach their final size.
 EXAMPLES_KEPT = 5
 
 # A sanitizer keeps freed memory and its own history, so the process grows whatever we do.
@@ -275,6 +274,10 @@ class Progress:
         """How far the second half rose above the first, in which everything warms up."""
         return max(self.peak_sizes) - max(self.peak_sizes[:5])
 
+    def allowed_growth(self):
+        # The threads' malloc arenas fill slowly: a short run is still warming up when it ends.
+        return (16 if self.goal >= 1_000_000 else 32) * 2**20
+
 
 @dataclasses.dataclass
 class Report:
@@ -287,7 +290,7 @@ class Report:
 
     def failures(self):
         counts = {**self.oracle.faults, "validation messages": len(self.messages)}
-        if not SANITIZED and self.progress.growth() > MEMORY_SLACK:
+        if not SANITIZED and self.progress.growth() > self.progress.allowed_growth():
             counts["bytes of growth"] = self.progress.growth()
         return {what: count for what, count in counts.items() if count}
 
