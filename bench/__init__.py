@@ -1,0 +1,1 @@
+"""The benchmarks. Run `python -m bench` from the checkout; docs/performance.md gives the method."""

@@ -1,0 +1,34 @@
+"""The names of rows. They are keys of the stored format, so a change needs a new version."""
+
+THREADS = "Reclaimer, background on"
+COLLECT = "Reclaimer, background off"
+TRIO_THREADS = "open_reclaimer, background on"
+TRIO_POLLING = "open_reclaimer, background off"
+FOUR_WAYS = (THREADS, COLLECT, TRIO_THREADS, TRIO_POLLING)
+
+POINT_PER_CALL = f"{COLLECT}, a new point each call"
+MANY = f"{COLLECT}, retire_many"
+BUDGETED = f"{COLLECT}, with a budget"
+
+WAIT_IDLE = "vkDeviceWaitIdle, then destroy"
+DEQUE = "deque, polled"
+DEQUE_GC = "deque, polled, garbage collector on"
+DEQUE_RAW = "deque, polled, raw cffi pointer"
+DEQUE_BUDGETED = "deque, polled, with a budget"
+DEQUE_THREAD = "deque, Python thread"
+C_LOOP = "bare C loop"
+C_WAITER = "bare C waiter"
+
+ONE_POINT, IN_ORDER, SHUFFLED = "one point", "in order", "shuffled"
+NOTHING_PENDING, STALLED = "nothing pending", "4 stalled timelines"
+AUTO_DESTROY = "vkDestroyBuffer, queue idle"
+AUTO_DESTROY_IN_FLIGHT = "vkDestroyBuffer, work in flight"
+AUTO_SUBMIT = "vkQueueSubmit"
+
+
+def sized(order: str, count: int) -> str:
+    return f"{count:,} {order}"
+
+
+def idling(way: str, state: str) -> str:
+    return f"{way}, {state}"

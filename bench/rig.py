@@ -1,0 +1,137 @@
+"""The device and the native code, as every section uses them."""
+
+import contextlib
+import dataclasses
+import random
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import vulkan as vk
+
+from bench import native
+from bench.results import BenchError
+from bench.settings import Settings
+from reclaim import Kind
+from reclaim.testing import HeadlessDevice
+
+T = TypeVar("T")
+
+clock = time.perf_counter
+
+
+def address(handle: Any) -> int:
+    return int(vk.ffi.cast("uintptr_t", handle))
+
+
+def compute(seconds: float) -> None:
+    """Run Python code, and never offer the GIL."""
+    end = clock() + seconds
+    while clock() < end:
+        sum(range(50))
+
+
+@dataclasses.dataclass
+class Batch:
+    """Objects in both forms that contenders take, made before any clock starts."""
+
+    array: Any
+    handles: list[Any]
+
+    @classmethod
+    def of(cls, handle: Any) -> "Batch":
+        return cls(vk.ffi.new("uint64_t[]", [address(handle)]), [handle])
+
+
+@dataclasses.dataclass
+class Rig:
+    gpu: HeadlessDevice
+    settings: Settings
+    choice: int | str | None
+    progress: Callable[[float], None]
+
+    def __post_init__(self) -> None:
+        self.native = native.library()
+        self.device = address(self.gpu.device)
+        self.random = random.Random(0)
+        self.wait_command = self.command("vkWaitSemaphores")
+
+    def command(self, name: str) -> int:
+        """The driver's own entry point, as a reclaimer finds it."""
+        look_up = vk.lib.vkGetDeviceProcAddr
+        device = self.gpu.device
+        return address(look_up(device, f"{name}KHR".encode()) or look_up(device, name.encode()))
+
+    def stamp(self, kind: Kind) -> int:
+        """Aim the shim at this kind's destroy command. Returns a get_device_proc_addr."""
+        self.native.shim.look_up = address(vk.lib.vkGetDeviceProcAddr)
+        self.native.shim.command = kind.commands[0].encode()
+        return address(self.native.get_device_proc_addr)
+
+    def wait(self, semaphore: Any, value: int) -> None:
+        if result := self.native.wait_for(
+            self.wait_command, self.device, address(semaphore), value
+        ):
+            raise BenchError(f"vkWaitSemaphores returned {result}")
+
+    def buffer_array(self, count: int) -> Any:
+        """VkBuffers without memory."""
+        if count > 1:  # Or the holes that one contender left would scatter the next one's objects.
+            self.native.trim_heap()
+        info = vk.VkBufferCreateInfo(size=256, usage=vk.VK_BUFFER_USAGE_TRANSFER_DST_BIT)
+        array = vk.ffi.new("VkBuffer[]", count)
+        result = self.native.create_all(
+            self.command("vkCreateBuffer"),
+            self.device,
+            address(vk.ffi.addressof(info)),
+            native.ffi.cast("uint64_t *", array),
+            count,
+        )
+        if result:
+            self.destroy_in_c(array)
+            raise BenchError(f"creating {count:,} buffers failed with {result}; try --size small")
+        return array
+
+    def buffers(self, count: int) -> Batch:
+        array = self.buffer_array(count)
+        return Batch(array, list(array))
+
+    def destroy_in_c(self, array: Any) -> float:
+        """Destroy buffers in the bare C loop, and return the seconds that it took."""
+        destroy, handles = self.command("vkDestroyBuffer"), native.ffi.cast("uint64_t *", array)
+        start = clock()
+        self.native.destroy_all(destroy, self.device, handles, len(array))
+        return clock() - start
+
+    def shuffled(self, count: int) -> list[int]:
+        values = list(range(1, count + 1))
+        self.random.shuffle(values)
+        return values
+
+    def interleave(self, rounds: int, turns: Iterable[T]) -> Iterator[tuple[bool, T]]:
+        """Each of `turns` once a round, so that a drift of the machine falls on all alike.
+
+        With each comes whether it counts. The first round does not: it warms up, and its given
+        order is that of the table. The others are shuffled.
+        """
+        order = list(turns)
+        for number in range(rounds + 1):
+            for position, turn in enumerate(order):
+                self.progress((number + position / len(order)) / (rounds + 1))
+                yield number > 0, turn
+            self.random.shuffle(order)
+
+
+@contextlib.contextmanager
+def open_rig(
+    settings: Settings, choice: int | str | None, progress: Callable[[float], None]
+) -> Iterator[Rig]:
+    with HeadlessDevice(validation=settings.validation, device=choice) as gpu:
+        yield Rig(gpu, settings, choice, progress)
+    if gpu.messages:
+        raise BenchError(f"the validation layer reported: {gpu.messages[0]}")
+
+
+def expect_destroyed(who: str, destroyed: int, count: int) -> None:
+    if destroyed != count:
+        raise BenchError(f"{who} destroyed {destroyed:,} objects, not {count:,}")
