@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dataclasses
 from collections.abc import Iterable, Iterator
+from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 import reclaim
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
 _DEVICE = ffi.typeof("VkDevice")
 _QUEUE = ffi.typeof("VkQueue")
 _DESTROY = ffi.typeof("void(*)(VkDevice, void *, VkAllocationCallbacks *)")
+# A burst of destroys shares one read of the counter. An old value only defers them a little.
+_READ_INTERVAL = 0.0002
 
 devices: dict[Any, "Device"] = {}
 queues: dict[Any, "Queue"] = {}
@@ -95,17 +98,22 @@ def still_live() -> collections.Counter[tuple[Site, str]]:
 class Queue:
     """A queue, and the fences and semaphores that its timeline does not yet cover."""
 
-    __slots__ = ("device", "engine", "fence", "fence_keeper", "handle", "point", "presents")
-
     def __init__(self, device: "Device", handle: Any) -> None:
         self.device = device
         self.handle = handle
         self.engine: reclaim.Queue = device.reclaimer.queue(handle)
+        self.completed = 0
+        self.next_read = 0.0
         self.point = self.engine.last  # Of the program's last submit, which has `fence`.
         # A point does not cover the fence of its own submit, but the next point does.
         self.fence: Any = None
         self.fence_keeper: Recording | None = None
         self.presents: set[Recording] = set()
+
+    def read_counter(self) -> None:
+        with contextlib.suppress(ReclaimError):
+            self.completed = self.engine.timeline.completed
+        self.next_read = monotonic() + _READ_INTERVAL
 
     def release_fence(self) -> None:
         keeper, self.fence_keeper = self.fence_keeper, None
@@ -113,7 +121,7 @@ class Queue:
             self.device.graph.discard(keeper)
 
     def went_idle(self) -> None:
-        self.fence = None
+        self.fence, self.next_read = None, 0.0
         self.release_fence()
         while self.presents:
             self.device.graph.discard(self.presents.pop())
@@ -152,21 +160,19 @@ class Device:
         except BaseException:
             self.reclaimer.close(device_idle=True)
             raise
-        self._engines = [queue.engine for queue in self.queues]
         devices[handle] = self
         queues.update((queue.handle, queue) for queue in self.queues)
 
     def in_flight(self) -> list[Point]:
         """The points that cover all work submitted so far, without those already reached."""
         points = []
-        for queue in self._engines:
-            point = queue.last
-            try:
-                if point.reached:
-                    continue
-            except ReclaimError:
-                pass
-            points.append(point)
+        for queue in self.queues:
+            point = queue.engine.last
+            if point.value > queue.completed:
+                if monotonic() >= queue.next_read:
+                    queue.read_counter()
+                if point.value > queue.completed:
+                    points.append(point)
         return points
 
     def objects(self, handles: Handles) -> list[Object]:
@@ -187,10 +193,10 @@ class Device:
                     f"(VUID-{name}-{parameter}-parent)"
                 )
         for device in (self, *devices.values()):
-            if past := device.tables[kind].past(handle):
+            if (past := device.tables[kind].past(handle)) and past.destroyed:
                 raise AlreadyRetiredError(
-                    f"{what}, created at {past[0].text}, was already destroyed at "
-                    f"{past[1].text}; an object must be destroyed only once"
+                    f"{what}, created at {past.created.text}, was already destroyed at "
+                    f"{past.destroyed.text}; an object must be destroyed only once"
                 )
 
     def destroy_command(self, kind: Kind) -> Function:
@@ -222,8 +228,8 @@ class Device:
     @contextlib.contextmanager
     def all_queues_locked(self) -> Iterator[None]:
         with contextlib.ExitStack() as locks:
-            for queue in self._engines:
-                locks.enter_context(queue.lock)
+            for queue in self.queues:
+                locks.enter_context(queue.engine.lock)
             yield
 
     def leaks(self) -> list[tuple[Site, str]]:

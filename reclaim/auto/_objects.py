@@ -12,14 +12,15 @@ from reclaim.auto._summary import Site
 if TYPE_CHECKING:
     from reclaim.auto._device import Device
 
-# A second destroy is caught until at least this many more of its kind have been destroyed.
-_REMEMBERED = 8192
+# A second destroy is caught for at least this many later destroys of its kind.
+_REMEMBERED = 4096
 
 
 class Object(Node):
     """Subclasses add the rules of single kinds."""
 
     __slots__ = (
+        "_counted_early",
         "allocator",
         "created",
         "destroyed",
@@ -44,6 +45,7 @@ class Object(Node):
         self.resource: Resource | None = None
         self.twin: Object | None = None  # An older object with the same handle value.
         self.in_doubt = False  # Its value was handed out again, so it may be gone unseen.
+        self._counted_early = False
 
     def __str__(self) -> str:
         return f"{self.kind.type_name} {address(self.handle):#x}"
@@ -61,23 +63,22 @@ class Object(Node):
 
     def destroy(self, site: Site) -> None:
         """The program's destroy."""
-        self.destroyed = site
         device = self.device
         if (self.users or self.addressed) and device.graph.active and device.graph.keep(self):
             return
-        points = device.in_flight() if self.kind in _USED_BY_GPU else []
+        kind = self.kind
+        points = device.in_flight() if kind in _USED_BY_GPU else []
         if points:
-            key = site, self.kind.type_name
-            _summary.waited[key] = _summary.waited.get(key, 0) + 1
+            site.waited[kind] = site.waited.get(kind, 0) + 1
         self.retire(points)
 
     def finish(self) -> None:
         self.retire(self.device.in_flight())
 
     def note_early(self) -> None:
-        if self.destroyed is not None:
+        if self.destroyed is not None and not self._counted_early:
+            self._counted_early = True
             _summary.early[self.destroyed, self.kind.type_name] += 1
-            self.destroyed = None  # Count it once, however many recordings keep it.
 
     def retire(self, points: list[Point]) -> None:
         """Have the object destroyed after `points`."""
@@ -85,7 +86,7 @@ class Object(Node):
             self.unlink()
         try:
             if self.resource is not None:
-                self.resource.retire(points or NOW)
+                self.resource.retire(points[0] if len(points) == 1 else points or NOW)
             elif allocator := self.allocator or self.device.allocator:
                 allocator.defer(self.device, points, self.destroy_now)
             else:
@@ -110,9 +111,9 @@ class Table:
 
     def __init__(self) -> None:
         self.live: dict[Any, Object] = {}
-        # Where each was created and destroyed. Two generations keep the memory bounded.
-        self._dead: dict[Any, tuple[Site, Site]] = {}
-        self._long_dead: dict[Any, tuple[Site, Site]] = {}
+        # Two generations keep the memory bounded. `add` ages them, so that destroys stay cheap.
+        self._dead: dict[Any, Object] = {}
+        self._long_dead: dict[Any, Object] = {}
 
     def add(self, new: Object) -> None:
         old = self.live.get(new.handle)
@@ -120,19 +121,18 @@ class Table:
             old.in_doubt = True
             new.twin = old
         self.live[new.handle] = new
+        if len(self._dead) >= _REMEMBERED:
+            self._long_dead, self._dead = self._dead, {}
 
     def remove(self, gone: Object, site: Site) -> None:
-        if gone.twin is not None:
+        gone.destroyed = site
+        if gone.twin is None:
+            self._dead[gone.handle] = self.live.pop(gone.handle)
+        else:
             self.live[gone.handle] = gone.twin
-            return
-        del self.live[gone.handle]
-        dead = self._dead
-        dead[gone.handle] = gone.created, site
-        if len(dead) >= _REMEMBERED:
-            self._long_dead, self._dead = dead, {}
 
-    def past(self, handle: Any) -> tuple[Site, Site] | None:
-        """Where the last object with this value was created and destroyed."""
+    def past(self, handle: Any) -> Object | None:
+        """The last destroyed object that had this value."""
         return self._dead.get(handle) or self._long_dead.get(handle)
 
     def forget(self, handle: Any) -> None:

@@ -79,6 +79,10 @@ class DescriptorSet(Child):
         super().__init__(*args)
         self.slots: dict[tuple[int, int], list[Object]] = {}
 
+    def leave(self) -> None:
+        self.slots.clear()
+        super().leave()
+
 
 class CommandBuffer(Child):
     __slots__ = ("recording", "secondaries", "secondary")
@@ -137,7 +141,9 @@ class Pool(Object):
         if children:
             kind = children[0].kind
             handles = ffi.new(_ARRAYS[kind], [child.handle for child in children])
-            self.device.destroy_command(kind)(self.device.handle, self.handle, len(children), handles)
+            self.device.destroy_command(kind)(
+                self.device.handle, self.handle, len(children), handles
+            )
 
     def free_unused(self) -> None:
         """Give back the room of each freed child whose own work is done, whatever else runs."""

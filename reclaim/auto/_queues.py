@@ -5,7 +5,7 @@ from typing import Any
 
 from reclaim import ClosedError, Kind, Point, ReclaimError
 from reclaim.auto import _allocators
-from reclaim.auto._backlog import reached, wait
+from reclaim.auto._backlog import wait
 from reclaim.auto._binding import Arguments, Command, Function, as_handles, as_pointer, ffi, vk
 from reclaim.auto._device import Queue, command_buffers, find_device, find_queue, queues
 from reclaim.auto._graph import Recording
@@ -15,6 +15,7 @@ from reclaim.auto._scan import Handles, scan_struct
 from reclaim.auto._summary import Site, caller, count_idle_wait
 
 _FENCE = ffi.typeof("VkFence")
+_HANDLE = type(ffi.cast(_FENCE, 0))
 _LONGEST_LAG = 0.1
 
 
@@ -50,7 +51,7 @@ def _refuse(recording: Recording) -> ReclaimError:
 
 def _submitted(queue: Queue, point: Point, fence: Any, recordings: list[Recording]) -> None:
     device = queue.device
-    queue.fence, queue.point = fence, point
+    queue.fence, queue.point, queue.next_read = fence, point, 0.0
     for recording in recordings:
         recording.points[queue] = point
         if not recording.submitted:
@@ -74,10 +75,9 @@ def submit(command: Command) -> Function:
             if second_form:
                 infos = batch.pCommandBufferInfos
                 handles = [infos[i].commandBuffer for i in range(batch.commandBufferInfoCount)]
-            elif length := batch.commandBufferCount:
-                handles = ffi.unpack(batch.pCommandBuffers, length)
             else:
-                continue
+                length = batch.commandBufferCount
+                handles = ffi.unpack(batch.pCommandBuffers, length) if length else []
             for handle in handles:
                 commands = command_buffers.get(handle)
                 if commands is not None and commands.recording is not None:
@@ -100,7 +100,8 @@ def submit(command: Command) -> Function:
             batches = ffi.new(batch_array, given)
         else:
             batches = as_pointer(given, batch_pointer)
-        fence = (as_pointer(fence, _FENCE) or None) if fence else None
+        if type(fence) is not _HANDLE:
+            fence = as_pointer(fence, _FENCE) if fence else None
         recordings = recordings_of(batches, count)
         try:
             point = queue.engine.submit((), batches=(count, batches), fence=fence)
@@ -174,11 +175,14 @@ def wait_for_fences(command: Command) -> Function:
         if len(args) > 2 and hasattr(args[2], "__next__"):
             args = (*args[:2], list(args[2]), *args[3:])
         device = find_device(args[0])
-        last = [(queue.fence, queue.point) for queue in device.queues] if device else []
+        last = [(queue, queue.fence, queue.point) for queue in device.queues] if device else []
         command.function(*args)
-        for fence, point in last:
-            if fence and not reached([point]) and fence in fences(args):
-                wait([point], _LONGEST_LAG)
+        for queue, fence, point in last:
+            if fence and point.value > queue.completed:
+                queue.read_counter()
+                if point.value > queue.completed and fence in fences(args):
+                    wait([point], _LONGEST_LAG)
+            queue.next_read = 0.0
         if device and _allocators.waiting:
             device.attend()
 

@@ -48,7 +48,7 @@ class Step(NamedTuple):
     kind: Kind | None
     """The kind of the handles, or None if it leads to structs."""
     pointer: bool
-    count: str | None
+    length: str | None
     """The field or parameter that gives a pointer's length. Without one, the length is 1."""
 
 
@@ -166,7 +166,7 @@ class ArgumentScanner:
         members = list(zip(names, command.types, strict=False))[1:]
         self.steps = _steps(members)
         self._plan = [
-            (names.index(step.name), step, names.index(step.count) if step.count else None)
+            (names.index(step.name), step, names.index(step.length) if step.length else None)
             for step in _steps(members, all_structs=True)
         ]
 

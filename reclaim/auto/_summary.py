@@ -4,6 +4,8 @@ import sys
 from collections import Counter
 from types import FrameType
 
+from reclaim import Kind
+
 _LINES_SHOWN = 10
 
 
@@ -11,7 +13,8 @@ class Site:
     """A place in the program that calls Vulkan."""
 
     def __init__(self, frame: FrameType | None) -> None:
-        self._code = frame and frame.f_code  # Its id is this site's key, so keep it alive.
+        self.code = frame and frame.f_code
+        self.waited: dict[Kind, int] = {}  # Its destroys that had to wait for the GPU.
         self.text = f"{frame.f_code.co_filename}:{frame.f_lineno}" if frame else "unknown"
         self.in_reclaimer = bool(
             frame and str(frame.f_globals.get("__name__")).startswith("reclaim._")
@@ -20,9 +23,9 @@ class Site:
 
 _sites: dict[tuple[int, int], Site] = {}
 _UNKNOWN = Site(None)
+_recent: dict[int, Site] = {}  # By offset alone, which is quicker to look up.
 
 # Each counts (site, the name of a type or command). Threads take no lock to count.
-waited: dict[tuple[Site, str], int] = {}
 early: Counter[tuple[Site, str]] = Counter()
 idle_waits: Counter[tuple[Site, str]] = Counter()
 idle_seconds: dict[tuple[Site, str], float] = {}
@@ -35,8 +38,11 @@ def caller() -> Site:
         frame = sys._getframe(2)
     except ValueError:  # Called straight from C, as an atexit handler is.
         return _UNKNOWN
-    key = id(frame.f_code), frame.f_lasti
-    return _sites.get(key) or _sites.setdefault(key, Site(frame))
+    site = _recent.get(frame.f_lasti)
+    if site is None or site.code is not frame.f_code:
+        key = id(frame.f_code), frame.f_lasti
+        site = _recent[frame.f_lasti] = _sites.get(key) or _sites.setdefault(key, Site(frame))
+    return site
 
 
 def count_idle_wait(site: Site, command: str, seconds: float) -> None:
@@ -46,7 +52,14 @@ def count_idle_wait(site: Site, command: str, seconds: float) -> None:
 
 def summary(still_live: Counter[tuple[Site, str]]) -> str:
     """The summary's text. `still_live` counts the objects of devices that were not destroyed."""
-    waits, leaks = Counter(waited.copy()), leaked + still_live
+    waits = Counter(
+        {
+            (site, kind.type_name): count
+            for site in (_UNKNOWN, *list(_sites.values()))
+            for kind, count in site.waited.copy().items()
+        }
+    )
+    leaks = leaked + still_live
     seconds = idle_seconds.copy()
     lines = [f"reclaim: {_number(waits.total(), 'destroy')} had to wait for the GPU"]
     lines += _places(waits, "destroyed")

@@ -109,6 +109,23 @@ def _enter(argv: list[str], folder: str, *, always: bool = False) -> None:
         sys.path[0] = folder
     elif always:
         sys.path.insert(0, folder)
+    else:
+        return
+    # The program's own `logging.py` or `queue.py` must win over what this command has imported.
+    shadowed = {name for name in list(sys.modules) if _is_shadowed(name, folder)}
+    for name in list(sys.modules):
+        if name.partition(".")[0] in shadowed:
+            del sys.modules[name]
+
+
+def _is_shadowed(name: str, folder: str) -> bool:
+    if "." in name or name in ("__main__", "reclaim", "vulkan"):
+        return False
+    loaded = getattr(sys.modules[name], "__spec__", None)
+    if loaded is None or not loaded.has_location:  # Built in or frozen, so no file can hide it.
+        return False
+    local = importlib.machinery.PathFinder.find_spec(name, [folder])
+    return local is not None and local.origin not in (None, loaded.origin)
 
 
 def _run_as_main(name: str, *, set_argv: bool) -> None:

@@ -1,0 +1,138 @@
+"""Fixtures: the tutorial's App on `reclaim.auto` with a spy and gates, and child processes."""
+
+import os
+import pathlib
+import subprocess
+import sys
+
+import pytest
+import vulkan
+
+from reclaim import Config, auto
+
+from support import address
+
+PROGRAMS = pathlib.Path(__file__).with_name("programs")
+sys.path.append(str(PROGRAMS))
+
+from tutorial import App  # noqa: E402  (It needs the path above.)
+
+
+class WatchedApp(App):
+    def __init__(self, spy, version=(1, 2), **options):
+        self.spy = spy
+        self.closed = False
+        self._gate = None
+        self._gate_value = self._opened = 0
+        super().__init__(auto, version, **options)
+        self.reclaimer = auto.reclaimer_of(self.device)
+
+    def on_message(self, message):
+        pass
+
+    def hold_queue(self):
+        """Keep every later submit in flight until `open_gate`."""
+        if self._gate is None:
+            timeline = auto.VkSemaphoreTypeCreateInfo(semaphoreType=auto.VK_SEMAPHORE_TYPE_TIMELINE)
+            info = auto.VkSemaphoreCreateInfo(pNext=timeline)
+            self._gate = auto.vkCreateSemaphore(self.device, info, None)
+        self._gate_value += 1
+        values = auto.VkTimelineSemaphoreSubmitInfo(pWaitSemaphoreValues=[self._gate_value])
+        info = auto.VkSubmitInfo(
+            pNext=values,
+            pWaitSemaphores=[self._gate],
+            pWaitDstStageMask=[auto.VK_PIPELINE_STAGE_ALL_COMMANDS_BIT],
+        )
+        auto.vkQueueSubmit(self.queue, 1, info, None)
+
+    def open_gate(self):
+        if self._opened < self._gate_value:
+            self._opened = self._gate_value
+            info = auto.VkSemaphoreSignalInfo(semaphore=self._gate, value=self._opened)
+            auto.vkSignalSemaphore(self.device, info)
+
+    def settle(self):
+        """Open the gate, and wait until all that can go has gone."""
+        self.open_gate()
+        auto.vkDeviceWaitIdle(self.device)
+        self.reclaimer.drain_sync(10)
+
+    def destroys(self, *handles):
+        """How often each was really destroyed, once all that is due has gone."""
+        if not self.closed:
+            self.reclaimer.collect()
+            if self.reclaimer.queue(self.queue).last.reached:
+                self.reclaimer.drain_sync(10)
+        return [self.spy.destroyed.count(address(handle)) for handle in handles]
+
+    def close(self):
+        if not self.closed:
+            if self._gate is not None:
+                self.open_gate()
+                auto.vkDestroySemaphore(self.device, self._gate, None)
+            super().close()
+            self.closed = True
+
+
+@pytest.fixture
+def make_app(spy):
+    apps = []
+
+    def make(*args, config=None, **options):
+        auto.configure(config or Config(), get_device_proc_addr=spy.get_device_proc_addr)
+        apps.append(WatchedApp(spy, *args, **options))
+        return apps[-1]
+
+    yield make
+    auto.configure()
+    for app in apps:
+        app.close()
+    assert [message for app in apps for message in app.messages] == []
+
+
+@pytest.fixture
+def app(make_app):
+    return make_app()
+
+
+@pytest.fixture
+def intercept(monkeypatch):
+    """`intercept(name, hook)`: run `hook(*args)` before the binding's real call.
+
+    If the hook returns a VkResult, that is returned in place of making the call.
+    """
+    hooks = {}
+    call = vulkan._vulkan._callApi
+
+    def call_with_hook(function, *args):
+        result = hooks[function](*args) if function in hooks else None
+        return call(function, *args) if result is None else result
+
+    monkeypatch.setattr(vulkan._vulkan, "_callApi", call_with_hook)
+    return lambda name, hook: hooks.update({getattr(vulkan.lib, name): hook})
+
+
+@pytest.fixture
+def headless_surface():
+    offered = vulkan.vkEnumerateInstanceExtensionProperties(None)
+    if not any(each.extensionName == "VK_EXT_headless_surface" for each in offered):
+        pytest.skip("needs VK_EXT_headless_surface")
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Run the interpreter in a temporary folder, where it can import the tutorial."""
+
+    def run(*arguments, **options):
+        path = [str(PROGRAMS), *filter(None, [os.environ.get("PYTHONPATH")])]
+        return subprocess.run(
+            [sys.executable, *map(str, arguments)],
+            cwd=tmp_path,
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(path)},
+            capture_output=True,
+            text=True,
+            timeout=60,
+            **options,
+        )
+
+    return run

@@ -1,0 +1,126 @@
+"""Allocators run only inside the program's own calls, and must match."""
+
+import threading
+
+import pytest
+
+from reclaim import CountingAllocator
+from reclaim import auto as vk
+
+
+class PythonAllocator:
+    """Callbacks that note their threads. They never free, which keeps reallocation simple."""
+
+    def __init__(self):
+        self.blocks, self.threads, self._memory = {}, set(), []
+        self._callbacks = {
+            "pfnAllocation": vk.ffi.callback("PFN_vkAllocationFunction", self._allocate),
+            "pfnReallocation": vk.ffi.callback("PFN_vkReallocationFunction", self._reallocate),
+            "pfnFree": vk.ffi.callback("PFN_vkFreeFunction", self._free),
+        }
+
+    def struct(self):
+        return vk.ffi.new("VkAllocationCallbacks *", self._callbacks)
+
+    def _allocate(self, user, size, alignment, scope):
+        self.threads.add(threading.get_ident())
+        self._memory.append(vk.ffi.new("char[]", size + alignment))
+        start = int(vk.ffi.cast("uintptr_t", self._memory[-1]))
+        block = vk.ffi.cast("void *", start + -start % alignment)
+        self.blocks[block] = size
+        return block
+
+    def _reallocate(self, user, old, size, alignment, scope):
+        block = self._allocate(user, size, alignment, scope)
+        if old:
+            vk.ffi.memmove(block, old, min(size, self.blocks.pop(old)))
+        return block
+
+    def _free(self, user, block):
+        self.threads.add(threading.get_ident())
+        if block:
+            del self.blocks[block]
+
+
+@pytest.fixture
+def allocator():
+    return PythonAllocator()
+
+
+def on_another_thread(function):
+    thread = threading.Thread(target=function)
+    thread.start()
+    thread.join()
+
+
+def test_with_nothing_in_flight_the_allocator_is_done_when_the_destroy_returns(app, allocator):
+    buffer = app.bare_buffer(allocator.struct())
+    assert allocator.blocks
+    vk.vkDestroyBuffer(app.device, buffer, allocator.struct())
+    assert not allocator.blocks
+
+
+def test_a_deferred_destroy_runs_on_the_allocators_thread_with_a_copy_of_it(app, allocator):
+    struct = allocator.struct()
+    buffer = app.bare_buffer(struct)
+    app.hold_queue()
+    vk.vkDestroyBuffer(app.device, buffer, struct)
+    struct.pfnFree = vk.ffi.NULL
+    app.submit()
+    assert allocator.blocks
+    on_another_thread(app.settle)
+    assert allocator.blocks
+    app.submit()
+    assert (allocator.blocks, allocator.threads) == ({}, {threading.get_ident()})
+
+
+def test_an_allocator_of_several_threads_runs_only_in_calls_that_pass_it(app, allocator):
+    buffer = app.bare_buffer(allocator.struct())
+    app.hold_queue()
+    on_another_thread(lambda: vk.vkDestroyBuffer(app.device, buffer, allocator.struct()))
+    app.settle()
+    assert app.destroys(buffer) == [0]
+    app.bare_buffer(allocator.struct())
+    assert app.destroys(buffer) == [1]
+
+
+def test_the_devices_allocator_is_never_called_by_another_thread(allocator, make_app):
+    app = make_app(allocator=allocator.struct())
+    done, pending, leak = app.buffer(), app.buffer(), app.buffer()
+    app.hold_queue()
+    app.destroy_buffer(*done)
+    app.settle()
+    assert app.destroys(*done) == [1, 1]
+    app.hold_queue()
+    app.destroy_buffer(*pending)
+    with pytest.raises(ValueError, match="created with an allocator"):
+        vk.vkDestroyDevice(app.device, None)
+    app.close()
+    assert app.destroys(*pending, *leak) == [1] * 4
+    assert {call.thread for call in app.spy.calls} == {threading.get_ident()}
+
+
+def test_a_mismatched_allocator_raises_and_changes_nothing(app, allocator):
+    other = PythonAllocator()
+    plain, custom = app.bare_buffer(), app.bare_buffer(allocator.struct())
+    for buffer, given, cause in (
+        (plain, allocator.struct(), "without an allocator"),
+        (custom, None, "pAllocator is NULL"),
+        (custom, other.struct(), "another allocator"),
+    ):
+        with pytest.raises(ValueError, match=f"{cause}.*the allocator that it was created with"):
+            vk.vkDestroyBuffer(app.device, buffer, given)
+    vk.vkDestroyBuffer(app.device, plain, None)
+    vk.vkDestroyBuffer(app.device, custom, allocator.struct()[0])
+    assert app.destroys(plain, custom) == [1, 1]
+
+
+def test_a_destroy_right_after_a_fence_wait_is_not_deferred(app):
+    allocator, fence = CountingAllocator(), app.fence()
+    for _ in range(200):  # The timeline lags behind the fence only now and then.
+        buffer = app.bare_buffer(allocator)
+        app.submit(fence=fence)
+        app.wait(fence)
+        vk.vkDestroyBuffer(app.device, buffer, allocator)
+        assert allocator.blocks == 0
+        vk.vkResetFences(app.device, 1, [fence])

@@ -1,0 +1,168 @@
+"""Frees run inside the program's own calls on the pool, and give its room back in time."""
+
+import threading
+
+import pytest
+from tutorial import Kernel
+
+from reclaim import AlreadyRetiredError, ReclaimError
+from reclaim import auto as vk
+
+
+def dispatched(app, kernel, *, submit=True):
+    descriptors, commands = kernel.allocate(app.buffer()[0]), app.begin(app.command_pool())
+    kernel.dispatch(commands, descriptors)
+    vk.vkEndCommandBuffer(commands)
+    if submit:
+        app.submit(commands)
+    return descriptors, commands
+
+
+def full_until_freed(app, intercept, descriptors, then=lambda: None):
+    """lavapipe's pools never run out, so do what other drivers do."""
+
+    def allocate(*_):
+        if app.spy.count(descriptors):
+            return None
+        then()
+        return vk.VK_ERROR_OUT_OF_POOL_MEMORY
+
+    intercept("vkAllocateDescriptorSets", allocate)
+
+
+def test_a_command_buffer_in_flight_is_freed_by_a_later_call_on_its_pool(app):
+    pool = app.command_pool()
+    commands = app.begin(pool)
+    vk.vkEndCommandBuffer(commands)
+    app.hold_queue()
+    app.submit(commands)
+    vk.vkFreeCommandBuffers(app.device, pool, 2, [vk.VK_NULL_HANDLE, commands])
+    app.begin(pool)
+    app.settle()
+    assert app.destroys(commands) == [0]
+    thread = threading.Thread(target=app.begin, args=[pool])
+    thread.start()
+    thread.join()
+    frees = [call for call in app.spy.calls if call.command == "vkFreeCommandBuffers"]
+    assert [call.thread for call in frees] == [thread.ident]
+
+
+@pytest.mark.parametrize("version", [(1, 0), (1, 2)])
+def test_a_full_pool_can_be_freed_into_and_allocated_from_at_once(make_app, version):
+    app = make_app(version)
+    kernel = Kernel(app, sets=1)
+    for submit in True, True, False, True:
+        descriptors, _ = dispatched(app, kernel, submit=submit)
+        kernel.free(descriptors)
+
+
+def test_a_finished_set_gives_its_room_back_while_other_work_is_stalled(app, intercept):
+    kernel = Kernel(app)
+    descriptors, _ = dispatched(app, kernel)
+    app.settle()
+    app.hold_queue()
+    kernel.free(descriptors)
+    assert app.destroys(descriptors) == [0]
+    full_until_freed(app, intercept, descriptors, then=lambda: pytest.fail("not yet freed"))
+    kernel.allocate()
+
+
+def test_an_allocation_from_a_full_pool_waits_for_a_set_in_flight(app, intercept):
+    kernel = Kernel(app)
+    app.hold_queue()
+    descriptors, _ = dispatched(app, kernel)
+    kernel.free(descriptors)
+    full_until_freed(app, intercept, descriptors, then=app.open_gate)
+    kernel.allocate()
+    assert app.reclaimer.queue(app.queue).last.reached
+
+
+def test_a_set_stays_in_flight_when_the_pool_of_its_command_buffer_is_gone(app):
+    kernel, pool = Kernel(app, sets=2), app.command_pool()
+    descriptors, commands = kernel.allocate(app.buffer()[0]), app.begin(pool)
+    kernel.dispatch(commands, descriptors)
+    vk.vkEndCommandBuffer(commands)
+    app.hold_queue()
+    app.submit(commands)
+    vk.vkDestroyCommandPool(app.device, pool, None)
+    kernel.free(descriptors)
+    kernel.allocate()
+    assert app.destroys(descriptors) == [0]
+
+
+def test_a_set_in_an_unsubmitted_recording_is_given_up_only_when_its_pool_is_full(app, intercept):
+    kernel = Kernel(app, sets=2)
+    descriptors, commands = dispatched(app, kernel, submit=False)
+    kernel.free(descriptors)
+    kernel.allocate()
+    assert app.destroys(descriptors) == [0]
+    full_until_freed(app, intercept, descriptors)
+    kernel.allocate()
+    with pytest.raises(ReclaimError, match=r"VkDescriptorSet .* freed"):
+        app.submit(commands)
+
+
+@pytest.mark.parametrize("ending", ["reset", "destroy"])
+def test_a_pending_set_is_not_freed_after_its_pool_is_reset_or_destroyed(app, ending):
+    kernel = Kernel(app)
+    descriptors = kernel.allocate()
+    app.hold_queue()
+    kernel.free(descriptors)
+    if ending == "reset":
+        vk.vkResetDescriptorPool(app.device, kernel.pool, 0)
+        app.settle()
+        kernel.free(kernel.allocate())
+    else:
+        kernel.destroy()
+    app.close()
+    assert app.destroys(descriptors) == [0]
+
+
+@pytest.mark.parametrize("kind", ["command", "descriptor"])
+def test_a_pool_reset_waits_for_its_children_in_flight(app, kind):
+    kernel, pool = Kernel(app), app.command_pool()
+    commands = app.begin(pool)
+    kernel.dispatch(commands, kernel.allocate(app.buffer()[0]))
+    vk.vkEndCommandBuffer(commands)
+    app.hold_queue()
+    app.submit(commands)
+    app.spy.before("vkWaitSemaphores", lambda _: app.open_gate())
+    if kind == "command":
+        vk.vkFreeCommandBuffers(app.device, pool, 1, [commands])
+        vk.vkResetCommandPool(app.device, pool, 0)
+    else:
+        vk.vkResetDescriptorPool(app.device, kernel.pool, 0)
+    assert app.reclaimer.queue(app.queue).last.reached
+
+
+def test_a_submit_after_its_descriptor_pool_was_reset_is_refused(app):
+    kernel = Kernel(app)
+    _, commands = dispatched(app, kernel, submit=False)
+    vk.vkResetDescriptorPool(app.device, kernel.pool, 0)
+    with pytest.raises(ReclaimError, match="reset with its pool"):
+        app.submit(commands)
+
+
+def test_a_wrong_free_raises_and_frees_nothing(app):
+    pool, other = app.command_pool(), app.command_pool()
+    good, freed, foreign = app.begin(pool), app.begin(pool), app.begin(other)
+    vk.vkFreeCommandBuffers(app.device, pool, 1, [freed])
+    for second, error, rule in (
+        (freed, AlreadyRetiredError, "only once"),
+        (good, AlreadyRetiredError, "listed twice"),
+        (foreign, ValueError, "another pool"),
+    ):
+        with pytest.raises(error, match=rule):
+            vk.vkFreeCommandBuffers(app.device, pool, 2, [good, second])
+    assert app.destroys(good) == [0]
+    vk.vkDestroyCommandPool(app.device, pool, None)
+    with pytest.raises(AlreadyRetiredError, match="VkCommandPool"):
+        vk.vkFreeCommandBuffers(app.device, pool, 1, [good])
+
+
+def test_freeing_a_set_after_its_pool_was_reset_is_a_second_destroy(app):
+    kernel = Kernel(app)
+    descriptors = kernel.allocate()
+    vk.vkResetDescriptorPool(app.device, kernel.pool, 0)
+    with pytest.raises(AlreadyRetiredError):
+        kernel.free(descriptors)

@@ -1,0 +1,93 @@
+"""No point covers a present, and a window may go right after its swapchain."""
+
+import pytest
+from swapchain import PRESENTING, Window
+
+from reclaim import Config
+from reclaim import auto as vk
+
+pytestmark = pytest.mark.usefixtures("headless_surface")
+
+
+def open_window(app):
+    window = Window(app)
+    window.create_swapchain(16)
+    return window
+
+
+def tear_down(window):
+    window.destroy_targets()
+    window.destroy_swapchain(window.swapchain)
+    window.destroy_surface()
+
+
+def test_a_present_semaphore_stays_until_its_image_is_presented_again(make_app):
+    app = make_app(**PRESENTING)
+    window, last = open_window(app), {}
+    for _ in range(20):
+        index, acquired, rendered = window.frame()
+        vk.vkDestroySemaphore(app.device, acquired, None)
+        vk.vkDestroySemaphore(app.device, rendered, None)
+        app.reclaimer.queue(app.queue).last.wait_sync(10)
+        assert app.destroys(acquired, rendered) == [1, 0]
+        if index in last:
+            assert app.destroys(last[index]) == [1]
+        last[index] = rendered
+    app.settle()
+    assert set(app.destroys(*last.values())) == {1}
+    tear_down(window)
+
+
+def test_the_semaphore_of_an_unfinished_acquire_stays_until_the_swapchain_goes(make_app):
+    app = make_app(**PRESENTING)
+    window = open_window(app)
+    _, acquired = window.acquire()
+    vk.vkDestroySemaphore(app.device, acquired, None)
+    assert app.destroys(acquired) == [0]
+    tear_down(window)
+    assert app.destroys(acquired) == [1]
+
+
+def test_a_swapchain_is_gone_when_its_destroy_returns(make_app):
+    app = make_app(**PRESENTING)
+    window = open_window(app)
+    window.frame()
+    window.destroy_targets()
+    window.destroy_swapchain(window.swapchain)
+    assert app.spy.count(window.swapchain) == 1
+    window.destroy_surface()
+
+
+def test_a_finished_swapchain_does_not_wait_for_other_work(make_app):
+    app = make_app(**PRESENTING)
+    window = open_window(app)
+    window.frame()
+    app.settle()
+    app.hold_queue()
+    tear_down(window)
+    assert app.spy.count(window.swapchain) == 1
+    assert "vkWaitSemaphores" not in [
+        call.command for call in app.spy.calls if call.thread == app.spy.calls[0].thread
+    ]
+
+
+def test_a_swapchain_whose_work_is_stalled_goes_later_and_before_its_surface(make_app):
+    app = make_app(config=Config(shutdown_timeout=0.05), **PRESENTING)
+    window = open_window(app)
+    app.hold_queue()
+    window.draw(*window.acquire())
+    tear_down(window)
+    assert app.destroys(window.swapchain) == [0]
+    app.settle()
+    app.close()
+    assert app.destroys(window.swapchain) == [1]
+
+
+def test_a_surface_that_is_destroyed_first_waits_for_its_swapchain(make_app):
+    app = make_app(**PRESENTING)
+    window = open_window(app)
+    window.frame()
+    window.destroy_surface()
+    window.destroy_targets()
+    window.destroy_swapchain(window.swapchain)
+    assert app.spy.count(window.swapchain) == 1
