@@ -199,7 +199,7 @@ async def test_begin_is_a_checkpoint_even_with_a_free_slot(reclaimer):
 
 def test_a_frame_on_the_engines_fence_waits_for_that_fence(gpu, reclaimer, buffer):
     fence, gate = reclaimer.create(vk.vkCreateFence, vk.VkFenceCreateInfo()), gpu.gate()
-    with Frames(reclaimer, in_flight=1) as frames:
+    with Frames(reclaimer, in_flight=1, budget=None) as frames:
         with frames.begin_sync() as frame:
             buffer.retire()
             gpu.submit(gate=gate, fence=fence.handle)
@@ -230,8 +230,21 @@ def test_fences_pace_a_device_without_timeline_semaphores(make_gpu, background):
         assert reclaimer.statistics().destroyed == 60
 
 
+def test_a_budget_spreads_what_is_due_over_several_frames(reclaimer):
+    called = []
+    for number in range(3):
+        reclaimer.defer(lambda number=number: called.append(number), NOW)
+    with Frames(reclaimer, budget=0) as frames:
+        with frames.begin_sync():
+            assert len(called) <= 1
+        for _ in range(10):
+            with frames.begin_sync():
+                pass
+    assert called == [0, 1, 2]
+
+
 def test_an_error_from_a_callback_comes_out_of_begin_and_takes_no_frame(reclaimer):
-    with Frames(reclaimer) as frames:
+    with Frames(reclaimer, budget=None) as frames:
         reclaimer.defer(lambda: 1 / 0, NOW)
         with pytest.RaisesGroup(ZeroDivisionError), frames.begin_sync():
             pass

@@ -131,7 +131,7 @@ def test_a_surplus_ages_out_while_the_object_in_use_stays(reclaimer, make, clock
 @pytest.mark.parametrize("evicted", [False, True])
 def test_a_release_without_after_waits_for_the_frame(reclaimer, make, timeline, evicted):
     recycler, buffer = Recycler(reclaimer), make()
-    with Frames(reclaimer) as frames:
+    with Frames(reclaimer, budget=None) as frames:
         with frames.begin_sync() as frame:
             recycler.release("key", buffer)
             if evicted:

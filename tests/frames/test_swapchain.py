@@ -38,7 +38,7 @@ class Window:
 
         monkeypatch.setattr(vk, "vkGetDeviceProcAddr", with_faults)
         self.queue = reclaimer.queue(gpu.queue) if timelines else None
-        self.frames = Frames(reclaimer, self.queue)
+        self.frames = Frames(reclaimer, self.queue, budget=None)
         self.swapchain = Swapchain(
             self.frames, gpu.device, gpu.queue, present_fences=fences, allocator=allocator
         )
