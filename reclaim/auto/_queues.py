@@ -16,7 +16,7 @@ from reclaim.auto._summary import Site, caller, count_idle_wait
 
 _FENCE = ffi.typeof("VkFence")
 _HANDLE = type(ffi.cast(_FENCE, 0))
-_LONGEST_LAG = 0.1
+_LONGEST_LAG = 1.0
 
 
 class Fence(Object):

@@ -1,5 +1,6 @@
 """Swapchains, and the semaphores and fences of acquires and presents, which no point covers."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -69,7 +70,8 @@ class Swapchain(Object):
             with queue.engine.lock:
                 # The first wait bounds the second.
                 if keeper in queue.presents and wait([queue.engine.last], device.timeout):
-                    vk.lib.vkQueueWaitIdle(queue.handle)
+                    with contextlib.suppress(vk.VkErrorDeviceLost):
+                        vk.vkQueueWaitIdle(queue.handle)
                     queue.went_idle()
         device.collect()  # The views of its images.
         self.destroy_now()

@@ -115,12 +115,20 @@ def test_a_mismatched_allocator_raises_and_changes_nothing(app, allocator):
     assert app.destroys(plain, custom) == [1, 1]
 
 
-def test_a_destroy_right_after_a_fence_wait_is_not_deferred(app):
+def test_a_destroy_after_a_fence_wait_is_not_deferred_by_a_lagging_counter(app, spy):
     allocator, fence = CountingAllocator(), app.fence()
-    for _ in range(200):  # The timeline lags behind the fence only now and then.
-        buffer = app.bare_buffer(allocator)
-        app.submit(fence=fence)
-        app.wait(fence)
-        vk.vkDestroyBuffer(app.device, buffer, allocator)
-        assert allocator.blocks == 0
-        vk.vkResetFences(app.device, 1, [fence])
+    buffer = app.bare_buffer(allocator)
+    app.submit(fence=fence)
+    spy.fake_counter(0, times=3)
+    app.wait(fence)
+    vk.vkDestroyBuffer(app.device, buffer, allocator)
+    assert (allocator.allocations, allocator.blocks) == (1, 0)
+
+
+def test_another_threads_collect_does_not_call_the_devices_allocator(allocator, make_app):
+    app = make_app(allocator=allocator.struct())
+    buffer = app.bare_buffer()
+    app.hold_queue()
+    vk.vkDestroyBuffer(app.device, buffer, None)
+    on_another_thread(app.settle)
+    assert app.spy.count(buffer) == 0

@@ -211,6 +211,20 @@ def test_a_handle_value_that_is_used_again_is_no_second_destroy(app):
     assert len(values) < 50
 
 
+def test_an_object_whose_value_is_handed_out_again_is_not_destroyed_as_a_leak(app, intercept):
+    value = app.bare_buffer()
+
+    def same_value(device, info, allocator, out):
+        out[0] = value
+        return vk.VK_SUCCESS
+
+    intercept("vkCreateBuffer", same_value)
+    app.bare_buffer()
+    vk.vkDestroyBuffer(app.device, value, None)
+    app.close()
+    assert app.destroys(value) == [1]
+
+
 def test_an_object_that_was_created_unseen_is_deferred_too(app):
     buffer = vulkan.vkCreateBuffer(app.device, vk.VkBufferCreateInfo(size=SIZE, usage=1), None)
     app.hold_queue()

@@ -48,13 +48,14 @@ def test_the_semaphore_of_an_unfinished_acquire_stays_until_the_swapchain_goes(m
     assert app.destroys(acquired) == [1]
 
 
-def test_a_swapchain_is_gone_when_its_destroy_returns(make_app):
+def test_a_swapchain_is_gone_when_its_destroy_returns_and_after_its_presents(make_app, intercept):
     app = make_app(**PRESENTING)
-    window = open_window(app)
+    window, idle_waits = open_window(app), []
+    intercept("vkQueueWaitIdle", lambda _: idle_waits.append(app.spy.count(window.swapchain)))
     window.frame()
     window.destroy_targets()
     window.destroy_swapchain(window.swapchain)
-    assert app.spy.count(window.swapchain) == 1
+    assert (idle_waits, app.spy.count(window.swapchain)) == ([0], 1)
     window.destroy_surface()
 
 
