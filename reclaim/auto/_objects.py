@@ -111,7 +111,7 @@ class Table:
 
     def __init__(self) -> None:
         self.live: dict[Any, Object] = {}
-        # Two generations keep the memory bounded. `add` ages them, so that destroys stay cheap.
+        # Two generations keep the memory bounded. `add` prunes them, so that destroys stay cheap.
         self._dead: dict[Any, Object] = {}
         self._long_dead: dict[Any, Object] = {}
 
@@ -121,6 +121,7 @@ class Table:
             old.in_doubt = True
             new.twin = old
         self.live[new.handle] = new
+        self._dead.pop(new.handle, None)
         if len(self._dead) >= _REMEMBERED:
             self._long_dead, self._dead = self._dead, {}
 
