@@ -62,7 +62,7 @@ class Engine:
         threaded = self.waits.threaded
         progressed = False
         pause = None
-        stage, idle_stages = self._first_stage, 0
+        stage, stages_run, idle_stages = self._first_stage, 0, 0
         while idle_stages < 3:
             sweep.progressed = False
             if stage == 0:
@@ -74,7 +74,9 @@ class Engine:
             stage = (stage + 1) % 3
             idle_stages = 0 if sweep.progressed else idle_stages + 1
             progressed |= sweep.progressed
-            if sweep.progressed and sweep.is_late():
+            stages_run += 1
+            # Even a budget of zero destroys one object, though it may have to be sorted first.
+            if (sweep.destroyed or (progressed and stages_run >= 5)) and sweep.is_late():
                 pause = 0.0
                 break
         # After a cut the next stage goes first, so that a flood in one starves no other.

@@ -6,7 +6,7 @@ import time
 import traceback
 
 from reclaim._core.ledger import Ledger, Topic
-from reclaim._explain import Obstacle, explain_backlog
+from reclaim._explain import Obstacle, Why, explain_backlog
 from reclaim._log import logger
 from reclaim._waiting import Bell
 
@@ -37,7 +37,7 @@ class Monitor:
         self._ledger = ledger
         self._stall_after = stall_after
         self._next_look = 0.0
-        self._stalls: dict[tuple[str, str | None], _BackOff] = {}
+        self._stalls: dict[tuple[Why, str | None], _BackOff] = {}
         self._failures_logged = 0
         self._failure_back_off = _BackOff(stall_after)
         self._stopping = threading.Event()

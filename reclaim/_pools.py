@@ -40,7 +40,7 @@ def claim_pool(ledger: Ledger, pool: PoolEntry, claim: PoolClaim) -> None:
 
 
 def claim_if_ownerless(ledger: Ledger, pool: PoolEntry) -> None:
-    """Give a pool to the first thread that names it. Finalizers run on any, so they do not count."""
+    """Give a pool to the first thread that names it. Finalizers run anywhere, so do not count."""
     if is_ownerless(pool) and not ledger.inside and not in_finalizer():
         claim_pool(ledger, pool, PoolClaim())
 
@@ -58,7 +58,7 @@ def may_free(pool: PoolEntry) -> bool:
 @contextlib.contextmanager
 def try_lock(pool: PoolEntry) -> Iterator[bool]:
     """Take the pool's lock if it is free. Blocking would hang a caller that already has it."""
-    lock = pool.claim and pool.claim.lock
+    lock = None if pool.claim is None else pool.claim.lock
     if lock is None:
         yield True
     elif not hasattr(lock, "acquire"):

@@ -230,7 +230,7 @@ class Reclaimer(Retirer):
         return destroyed
 
     async def drain(self) -> None:
-        """Wait until all that was retired before the call is destroyed, or held by a live object."""
+        """Wait until all retired before the call is destroyed, or held by a live object."""
         await self._engine.waits.wait(drain_steps(self._engine, on_event_loop=True), CHANGES)
         self._engine.raise_callback_errors()
 

@@ -104,7 +104,7 @@ class Reservations:
             self._refuse_deadlock(claim, cap)
             return False
         # What only the application can release counts as live, or the wait might never end.
-        movable = outlook and outlook.movable(Backlog(self._engine.ledger))
+        movable = None if outlook is None else outlook.movable(Backlog(self._engine.ledger))
         return movable is not None and movable[1] <= room
 
     def _refuse_deadlock(self, claim: Claim, cap: int) -> None:

@@ -7,7 +7,7 @@ from reclaim._waiting import CHANGES, Steps
 
 
 class Resource(Entry):
-    """One life of a Vulkan object, from `track` to its destroy. As a context manager, it retires."""
+    """One life of a Vulkan object, from `track` to its destroy. Leaving its `with` retires it."""
 
     __slots__ = ()
 

@@ -48,7 +48,7 @@ class Shutdown:
             self._report_left_behind()
 
     def doubt_unused(self, has_queues: bool) -> None:
-        """An exception may have come between the user's own submit and the recording of its uses."""
+        """An exception may have come between the user's own submit and their `use` calls."""
         counters = core.counters(self._ledger)
         if self._ledger.closed or (has_queues and not any(c.tagged for c in counters)):
             return
@@ -148,7 +148,7 @@ class Shutdown:
         self._engine.monitor.stop()
 
     def abandon(self) -> None:
-        """For a reclaimer that was never closed. Its device may be gone, so nothing is destroyed."""
+        """Stop a reclaimer that was never closed. Its device may be gone, so destroy nothing."""
         if self not in _unclosed or self._ledger.forked:
             return
         _unclosed.discard(self)

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Iterator
 from types import FrameType
 
-_PACKAGE = os.path.dirname(__file__) + os.sep  # noqa: PTH120 (compared as text, per frame)
+_PACKAGE = os.path.dirname(__file__) + os.sep
 _FINALIZE = weakref.finalize.__call__.__code__
 
 

@@ -72,7 +72,7 @@ def address(pointer: Any, role: str) -> int:
         return pointer.value or 0
     if isinstance(pointer, ctypes.Structure):
         return ctypes.addressof(pointer)
-    if isinstance(pointer, (ctypes._Pointer, ctypes._CFuncPtr, _BYREF)):  # type: ignore[attr-defined]
+    if isinstance(pointer, (ctypes._Pointer, ctypes._CFuncPtr, _BYREF)):
         return ctypes.cast(pointer, ctypes.c_void_p).value or 0  # type: ignore[arg-type]
     return _integer(pointer, f"{role} to be a cffi or ctypes pointer, or an address")
 
@@ -105,9 +105,12 @@ def check_allocator_type(ctype: Any) -> None:
 
 
 def _is_callbacks(struct: Any) -> bool:
-    if struct.fields is None or struct.cname.removeprefix("struct ").startswith("Vk"):
+    if struct.cname.removeprefix("struct ").startswith("Vk"):
         return bool(struct.cname.endswith("VkAllocationCallbacks"))
-    return bool(_ffi.sizeof(struct) == _CALLBACKS_SIZE)
+    try:
+        return bool(_ffi.sizeof(struct) == _CALLBACKS_SIZE)
+    except _ffi.error:  # An opaque struct.
+        return False
 
 
 def allocator_address(allocator: Any) -> int:

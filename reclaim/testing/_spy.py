@@ -1,5 +1,6 @@
 """Watch, delay and fail the real Vulkan calls that a reclaimer makes."""
 
+import _thread
 import atexit
 import dataclasses
 import difflib
@@ -208,7 +209,11 @@ class CallSpy:
             self._changed.notify_all()
 
     def _keep_error(self, kind: object, error: BaseException, frames: object) -> None:
-        self._errors.append(error)
+        if isinstance(error, KeyboardInterrupt):
+            # No exception can leave a callback, so Ctrl-C is sent again once this one has ended.
+            threading.Timer(0.001, _thread.interrupt_main).start()
+        else:
+            self._errors.append(error)
 
     def _check_recording(self) -> None:
         self._raise_errors()

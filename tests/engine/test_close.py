@@ -1,0 +1,247 @@
+"""Closing, and ending a program without it."""
+
+import gc
+import os
+import threading
+
+import pytest
+import structlog.testing
+import vulkan as vk
+
+import reclaim
+from reclaim import NOW, ClosedError, ShutdownTimeoutError
+
+from rig import PATIENCE, handles_of, in_thread, outcome, run_program
+from support import address
+
+
+def test_close_retires_the_live_newest_first_after_all_known_work(rig):
+    queue, gate, other = (
+        rig.reclaimer.queue(rig.gpu.queue),
+        rig.gpu.gate(),
+        rig.reclaimer.timeline(),
+    )
+    resources = rig.tracked(4)
+    handles = handles_of(resources)
+    resources[2].use(other.at(1))
+    rig.gpu.submit(gate=gate)
+    queue.submit([])
+    closing = in_thread(rig.reclaimer.close)
+    rig.spy.wait_for(lambda: resources[0].retired)
+    other.signal(1)
+    assert rig.gone(*handles) == []
+    gate.open()
+    outcome(closing)
+    assert [c.handles[0] for c in rig.calls("vkDestroyBuffer")] == [*map(address, handles[::-1])]
+
+
+def test_close_leaves_what_may_be_in_use_names_it_and_can_be_repeated(make_rig, background):
+    rig = make_rig(background=background, shutdown_timeout=0)
+    timeline, (stuck, later, due) = rig.reclaimer.timeline(name="upload"), rig.buffers(3)
+    rig.reclaimer.retire(stuck, timeline.at(7))
+    rig.reclaimer.retire(later, timeline.at(9))
+    rig.reclaimer.retire(due, NOW)
+    with pytest.raises(ShutdownTimeoutError, match=f"(?s)'upload' to reach 7.*{address(stuck):#x}"):
+        rig.reclaimer.close()
+    assert (rig.spy.destroyed, rig.reclaimer.statistics().abandoned) == ([address(due)], 2)
+    rig.gpu.signal(timeline.semaphore, 7)
+    with pytest.raises(ShutdownTimeoutError, match="reach 9"):
+        rig.reclaimer.close()
+    rig.reclaimer.close(device_idle=True)
+    rig.reclaimer.close()
+    assert rig.spy.destroyed == [*map(address, (due, stuck, later, timeline.semaphore))]
+    assert rig.reclaimer.statistics().abandoned == 0
+
+
+def test_close_waits_for_a_slow_destroy_and_no_call_or_thread_follows(make_rig):
+    threads = len(os.listdir("/proc/self/task"))
+    rig = make_rig(shutdown_timeout=0)
+    entered, proceed = rig.block("vkDestroyBuffer")
+    rig.reclaimer.retire_many(rig.buffers(3), NOW)
+    assert entered.wait(PATIENCE)
+    closing = in_thread(rig.reclaimer.close)
+    closing.thread.join(0.05)
+    assert not closing.done()
+    proceed.set()
+    outcome(closing)
+    assert len(rig.spy.destroyed) == 3
+    rig.spy.wait_for(lambda: len(os.listdir("/proc/self/task")) <= threads)
+
+
+def test_after_close_every_call_is_refused_and_the_handle_is_untouched(rig):
+    timeline, queue = rig.reclaimer.timeline(), rig.reclaimer.queue(rig.gpu.queue)
+    [buffer], reclaimer = rig.buffers(1), rig.reclaimer
+    waiter = in_thread(timeline.at(1).wait_sync)
+    rig.spy.wait_for(lambda: rig.calls("vkWaitSemaphores"))
+    reclaimer.close()
+    calls = len(rig.spy.calls)
+    for call in (
+        lambda: outcome(waiter),
+        lambda: reclaimer.retire(buffer, NOW),
+        lambda: reclaimer.retire_many([buffer], NOW),
+        lambda: reclaimer.track(buffer),
+        lambda: reclaimer.defer(print, NOW),
+        lambda: reclaimer.reserve_sync(1).__enter__(),
+        lambda: timeline.signal(1),
+        lambda: queue.submit([]),
+        reclaimer.timeline,
+        reclaimer.host_timeline,
+        reclaimer.recording,
+        reclaimer.collect,
+        reclaimer.drain_sync,
+    ):
+        with pytest.raises(ClosedError):
+            call()
+    assert (timeline.completed, reclaimer.closed, len(rig.spy.calls)) == (0, True, calls)
+    vk.vkDestroyBuffer(rig.gpu.device, buffer, None)
+
+
+def test_close_finishes_what_callbacks_add_and_what_recordings_keep(rig):
+    buffers = rig.buffers(40)
+
+    def next_one():
+        if buffers:
+            rig.reclaimer.track(buffers.pop())
+            rig.reclaimer.defer(next_one, NOW)
+
+    rig.reclaimer.recording()
+    rig.reclaimer.defer(next_one, None)
+    rig.reclaimer.close()
+    assert len(rig.spy.destroyed) == 40
+
+
+def test_a_callback_that_defers_itself_for_ever_cannot_keep_close_from_ending(make_rig):
+    rig, going = make_rig(shutdown_timeout=0.01), [True]
+
+    def again():
+        if going:
+            rig.reclaimer.defer(again, NOW)
+
+    rig.reclaimer.defer(again, NOW)
+    with pytest.raises(ShutdownTimeoutError, match="again"):
+        rig.reclaimer.close()
+    going.clear()
+
+
+def test_threads_that_close_together_destroy_each_object_once(rig):
+    rig.tracked(300)
+    for closing in [in_thread(rig.reclaimer.close) for _ in range(4)]:
+        outcome(closing)
+    assert len(set(rig.spy.destroyed)) == len(rig.spy.destroyed) == 300
+
+
+def test_an_exception_leaves_objects_that_unrecorded_work_may_use(rig):
+    timeline, (unknown, used, held) = rig.reclaimer.timeline(), rig.tracked(3, name="mesh")
+    used.use(timeline.at(0))
+    used.hold(held)
+    with pytest.raises(KeyError) as raised, rig.reclaimer:
+        raise KeyError
+    assert "'mesh'" in raised.value.__notes__[0]
+    assert [r.destroyed for r in (unknown, used, held)] == [False, True, True]
+    rig.reclaimer.close(device_idle=True)
+    assert unknown.destroyed
+
+
+def test_an_exception_leaves_nothing_when_all_work_went_through_a_queue(rig):
+    rig.reclaimer.queue(rig.gpu.queue).submit([])
+    [resource] = rig.tracked(1)
+    rig.reclaimer.defer(lambda: 1 / 0, NOW)
+    with pytest.raises(KeyError) as raised, rig.reclaimer:
+        raise KeyError
+    assert resource.destroyed
+    assert "ZeroDivisionError" in raised.value.__notes__[0]
+
+
+def test_a_dropped_reclaimer_warns_and_stops_its_threads(gpu):
+    threads = threading.active_count()
+    reclaimer = reclaim.Reclaimer(gpu.device)
+    with pytest.warns(ResourceWarning, match="never closed"), structlog.testing.capture_logs():
+        del reclaimer
+    assert threading.active_count() == threads
+    gc.collect()
+
+
+@pytest.mark.parametrize("spied", [False, True])
+def test_a_program_that_never_closes_exits_with_its_own_status(background, spied):
+    result = run_program(
+        f"""
+        reclaimer = reclaim.Reclaimer(
+            gpu.device,
+            reclaim.Config(background={background}, shutdown_timeout=600),
+            get_device_proc_addr=CallSpy().get_device_proc_addr if {spied} else None,
+        )
+        timeline = reclaimer.timeline()
+        reclaimer.retire(gpu.create_buffer(), timeline.at(1))
+        reclaimer.track(gpu.create_buffer(), owner=timeline)
+        reclaimer.retire_many([gpu.create_buffer() for _ in range(2000)], reclaim.NOW)
+        sys.exit(7)
+        """,
+        "-Walways::ResourceWarning",
+    )
+    assert result.returncode == 7
+    assert "ResourceWarning: a Reclaimer was never closed" in result.stderr
+    assert "Traceback" not in result.stderr
+
+
+def test_a_forked_child_collects_garbage_and_exits_without_a_vulkan_call(background):
+    result = run_program(
+        f"""
+        class Owner: pass
+        spy, owner = CallSpy(), Owner()
+        config = reclaim.Config(background={background})
+        with reclaim.Reclaimer(gpu.device, config, get_device_proc_addr=spy.get_device_proc_addr) as r:
+            timeline, spare = r.timeline(), r.timeline()
+            r.retire(gpu.create_buffer(), timeline.at(1))
+            r.track(gpu.create_buffer(), owner=owner)
+            for _ in range(2):
+                if os.fork() == 0:
+                    calls = len(spy.calls)
+                    del owner, spare
+                    gc.collect()
+                    try:
+                        r.collect()
+                    except reclaim.ClosedError as error:
+                        assert "fork" in str(error) and not timeline.at(1).reached
+                        r.close()
+                        sys.exit(3 + len(spy.calls) - calls)
+                print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
+            timeline.signal(1)
+        gpu.close()
+        print(len(spy.destroyed), gpu.messages)
+        """,
+        "-Wignore::DeprecationWarning",
+    )
+    assert (result.stdout.split(), result.stderr) == (["3"] * 2 + ["4", "[]"], "")
+
+
+@pytest.mark.parametrize("wait", ["r.drain_sync()", "trio.run(r.drain)", "point.wait_sync()"])
+def test_ctrl_c_ends_a_stalled_wait_and_destroys_nothing(background, wait):
+    result = run_program(
+        f"""
+        import signal, threading
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        r = reclaim.Reclaimer(gpu.device, reclaim.Config(background={background}))
+        point, main = r.timeline().at(1), threading.get_ident()
+
+        def is_waiting():
+            frame = sys._current_frames()[main]
+            return frame.f_code.co_name in ("wait", "_steps", "get_events")
+
+        def interrupt():
+            CallSpy().wait_for(lambda: started and is_waiting())
+            os.kill(os.getpid(), signal.SIGINT)
+
+        r.retire(gpu.create_buffer(), point)
+        started = False
+        threading.Thread(target=interrupt).start()
+        try:
+            started = True
+            {wait}
+        except KeyboardInterrupt:
+            print("interrupted", r.statistics().destroyed)
+        point.timeline.signal(1)
+        r.close()
+        print(r.statistics().destroyed)
+        """
+    )
+    assert (result.stdout.split(), result.stderr) == (["interrupted", "0", "1"], "")

@@ -1,0 +1,159 @@
+"""Holds, recordings, and lifetimes tied to Python objects."""
+
+import gc
+import itertools
+import random
+
+import pytest
+import vulkan as vk
+
+from reclaim import NOW, AlreadyRetiredError
+
+from rig import PATIENCE, handles_of
+
+
+def test_a_held_object_goes_after_its_last_holder(rig):
+    [image], point = rig.tracked(1), rig.reclaimer.timeline().at(1)
+    views = rig.tracked(2, holds=[image, image.handle])
+    handles = handles_of([*views, image])
+    image.retire()
+    views[0].retire()
+    rig.reclaimer.drain_sync(PATIENCE)  # Skips what a live object holds.
+    views[1].retire(point)
+    assert rig.gone(*handles) == handles[:1]
+    point.timeline.signal(1)
+    assert rig.gone(*handles) == handles
+
+
+def test_a_released_object_regains_its_place_before_its_points_callback(rig):
+    (image, view), point, seen = rig.tracked(2), rig.reclaimer.timeline().at(1), []
+    view.hold(image)
+    rig.reclaimer.retire_many([image, view], point)
+    rig.reclaimer.defer(lambda: seen.append(image.destroyed), point)
+    point.timeline.signal(1)
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert seen == [True]
+
+
+def test_a_command_buffer_is_submitted_again_and_again_after_what_it_recorded_is_retired(rig):
+    queue, pool = rig.reclaimer.queue(rig.gpu.queue), rig.reclaimer.track(rig.command_pool())
+    event = rig.reclaimer.create(vk.vkCreateEvent, vk.VkEventCreateInfo())
+    info = vk.VkCommandBufferAllocateInfo(commandPool=pool.handle, commandBufferCount=1)
+    commands = rig.reclaimer.create(vk.vkAllocateCommandBuffers, info, holds=[event])
+    vk.vkBeginCommandBuffer(commands.handle, vk.VkCommandBufferBeginInfo())
+    vk.vkCmdSetEvent(commands.handle, event.handle, vk.VK_PIPELINE_STAGE_ALL_COMMANDS_BIT)
+    vk.vkEndCommandBuffer(commands.handle)
+    handles = handles_of([commands, event])
+    event.retire()
+    for _ in range(5):
+        queue.submit([commands.handle]).wait_sync(PATIENCE)
+        assert rig.gone(*handles) == []
+    commands.retire()
+    assert rig.gone(*handles) == handles
+
+
+@pytest.mark.parametrize("through_a_holder", [False, True])
+def test_clear_holds_lets_go_once_the_uses_so_far_are_complete(rig, through_a_holder):
+    timeline, (outer, holder, held) = rig.reclaimer.timeline(), rig.tracked(3)
+    outer.hold(holder)
+    holder.hold(held)
+    buffer = held.handle
+    (outer if through_a_holder else holder).use(timeline.at(1))
+    held.retire()
+    holder.clear_holds()
+    holder.use(timeline.at(2))
+    assert rig.gone(buffer) == []
+    timeline.signal(1)
+    assert rig.gone(buffer) == [buffer]
+
+
+def test_a_cycle_is_refused_when_it_is_made_and_nothing_is_held(rig):
+    first, second, third, bystander = rig.tracked(4)
+    first.hold(second)
+    second.hold(third)
+    for closing in (first, third):
+        with pytest.raises(ValueError, match="cycle"):
+            third.hold(bystander, closing)
+    bystander.retire()
+    rig.settle()
+    assert bystander.destroyed
+
+
+@pytest.mark.parametrize("order", ["forward", "backward", "shuffled"])
+def test_a_long_chain_goes_from_its_head(make_gpu, make_rig, order):
+    rig = make_rig(gpu=make_gpu(validation=False), background=False)
+    chain = rig.tracked(20_000)
+    handles, links = handles_of(chain), list(itertools.pairwise(chain))
+    if order == "shuffled":
+        random.Random(2).shuffle(links)
+    for holder, held in reversed(links) if order == "backward" else links:
+        holder.hold(held)
+    with pytest.raises(ValueError, match="cycle"):
+        chain[-1].hold(chain[0])
+    rig.reclaimer.retire_many(chain[::-1])
+    assert rig.gone(*handles) == handles
+
+
+def test_an_object_is_retired_when_its_owner_is_collected(rig):
+    class Mesh:
+        pass
+
+    mesh, point = Mesh(), rig.reclaimer.timeline().at(1)
+    mesh.cycle = mesh
+    mesh.buffer, early = rig.tracked(2, owner=mesh)
+    buffer = mesh.buffer.handle
+    mesh.buffer.use(point)
+    early.retire()
+    del mesh
+    gc.collect()
+    assert (rig.gone(buffer), rig.reclaimer.statistics().pending) == ([], 1)
+    point.timeline.signal(1)
+    assert rig.gone(buffer) == [buffer]
+
+
+def test_leaving_a_with_block_retires_unless_that_was_done(rig):
+    first, second = rig.tracked(2)
+    with first, second:
+        second.retire()
+    rig.settle()
+    assert (first.destroyed, len(rig.spy.destroyed)) == (True, 2)
+
+
+def test_detach_hands_the_object_back_and_keeps_its_holds_until_its_uses(rig):
+    (holder, held), point = rig.tracked(2), rig.reclaimer.timeline().at(1)
+    holder.hold(held)
+    holder.use(point)
+    held.retire()
+    buffer = holder.detach()
+    rig.settle()
+    assert (held.destroyed, holder.retired, rig.reclaimer.statistics().live) == (False, True, 0)
+    point.timeline.signal(1)
+    rig.reclaimer.close()
+    assert (held.destroyed, holder.destroyed, rig.spy.count(buffer)) == (True, False, 0)
+    vk.vkDestroyBuffer(rig.gpu.device, buffer, None)
+
+
+def test_what_is_retired_during_a_recording_gets_the_point_of_its_end(rig):
+    timeline, [resource], (raw, explicit) = rig.reclaimer.timeline(), rig.tracked(1), rig.buffers(2)
+    handles, seen = [explicit, resource.handle, raw], []
+    recording = rig.reclaimer.recording()
+    resource.retire()
+    rig.reclaimer.retire(raw)
+    rig.reclaimer.defer(lambda: seen.append(len(rig.spy.destroyed)), None)
+    rig.reclaimer.retire(explicit, NOW)
+    rig.reclaimer.drain_sync(PATIENCE)  # Skips what only the end of the recording can release.
+    recording.end(timeline.at(1))
+    with pytest.raises(AlreadyRetiredError):
+        recording.end(NOW)
+    assert rig.gone(*handles) == [explicit]
+    timeline.signal(1)
+    assert (rig.gone(*handles), seen) == (handles, [3])
+
+
+def test_a_recording_with_known_points_keeps_nothing_until_its_end(rig):
+    point, [buffer] = rig.reclaimer.timeline().at(1), rig.buffers(1)
+    rig.reclaimer.recording(point)
+    rig.reclaimer.retire(buffer)
+    assert rig.gone(buffer) == []
+    point.timeline.signal(1)
+    assert rig.gone(buffer) == [buffer]

@@ -1,0 +1,166 @@
+"""Command buffers and descriptor sets, and the pools that they are freed into."""
+
+import threading
+
+import pytest
+import vulkan as vk
+
+from reclaim import NOW, AlreadyRetiredError, Kind
+
+from rig import PATIENCE, handles_of, in_thread, outcome
+from support import address
+
+
+def frees(rig):
+    return [call for call in rig.spy.calls if call.command.startswith("vkFree")]
+
+
+def test_due_children_are_freed_in_one_call_per_pool(rig):
+    point, pools = rig.reclaimer.timeline().at(1), [rig.command_pool(), rig.descriptor_pool()]
+    children = [rig.command_buffers(pools[0], 600), rig.descriptor_sets(pools[1], 5)]
+    for pool, handles in zip(pools, children, strict=True):
+        rig.reclaimer.track(pool)
+        rig.reclaimer.retire_many(handles, point, pool=pool)
+    rig.settle()
+    assert frees(rig) == []
+    point.timeline.signal(1)
+    rig.settle()
+    assert {call.pool: set(call.handles) for call in frees(rig)} == {
+        address(pool): set(map(address, handles))
+        for pool, handles in zip(pools, children, strict=True)
+    }
+    assert [call.thread for call in frees(rig)] == [threading.get_ident()] * 2
+
+
+@pytest.mark.parametrize("claimed_by", ["naming", "pool", "pool as int"])
+def test_a_child_is_freed_only_on_its_pools_thread(rig, claimed_by):
+    pool = rig.command_pool()
+    first, second = rig.command_buffers(pool, 2)
+    if claimed_by == "naming":
+        rig.reclaimer.track(first, pool=pool)
+    else:
+        rig.reclaimer.pool(pool if claimed_by == "pool" else address(pool))
+    outcome(in_thread(lambda: (rig.reclaimer.retire(second, NOW, pool=pool), rig.settle())))
+    assert frees(rig) == []
+    assert rig.gone(second) == [second]
+    assert frees(rig)[0].thread == threading.get_ident()
+    rig.reclaimer.retire(pool, NOW)
+
+
+def test_a_pool_with_a_lock_is_freed_by_any_thread_that_gets_it(rig):
+    pool, lock, locked = rig.reclaimer.track(rig.command_pool()), threading.Lock(), []
+    rig.spy.before("vkFreeCommandBuffers", lambda _: locked.append(lock.locked()))
+    rig.reclaimer.pool(pool, lock=lock)
+    with lock:
+        rig.reclaimer.retire_many(rig.command_buffers(pool.handle, 2), NOW, pool=pool)
+        rig.settle()
+        assert locked == []
+        drain = in_thread(rig.reclaimer.drain_sync, PATIENCE)
+    outcome(drain)
+    assert (locked, lock.locked()) == ([True], False)
+
+
+def test_a_finalizer_does_not_claim_a_pool(rig):
+    pool = rig.reclaimer.track(rig.command_pool()).handle
+    [commands] = rig.command_buffers(pool, 1)
+
+    class Wrapper:
+        def __del__(self):
+            rig.reclaimer.retire(commands, NOW, pool=pool)
+
+    Wrapper()
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert rig.gone(commands) == []
+    rig.reclaimer.pool(pool)
+    assert rig.gone(commands) == [commands]
+
+
+@pytest.mark.parametrize("then", ["claim", "close"])
+def test_the_frees_of_an_ended_thread_wait_for_a_new_owner_or_close(rig, then):
+    pool = rig.command_pool()
+    [commands] = rig.command_buffers(pool, 1)
+    outcome(in_thread(rig.reclaimer.retire, commands, NOW, pool=pool))
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert rig.gone(commands) == []
+    if then == "claim":
+        rig.reclaimer.pool(pool)
+        assert rig.gone(commands) == [commands]
+    rig.reclaimer.close()
+    assert rig.spy.count(commands) == 1
+    vk.vkDestroyCommandPool(rig.gpu.device, pool, None)
+
+
+def test_a_retired_pool_waits_for_its_children_and_none_is_freed(rig):
+    timeline, pool = rig.reclaimer.timeline(), rig.descriptor_pool(can_free=False)
+    pending, *others = rig.descriptor_sets(pool, 3)
+    used, held = (rig.reclaimer.track(handle, pool=pool) for handle in others)
+    (holder, buffer), late = rig.tracked(2), rig.descriptor_sets(pool, 1)[0]
+    handles = [holder.handle, pool, buffer.handle]
+    holder.hold(held)
+    used.hold(buffer)
+    used.use(timeline.at(2))
+    buffer.retire()
+    rig.reclaimer.retire(pending, timeline.at(1), pool=pool)
+    rig.reclaimer.retire(pool, NOW)
+    for again in (used.retire, lambda: rig.reclaimer.retire(late, NOW, pool=pool)):
+        with pytest.raises(AlreadyRetiredError):
+            again()
+    timeline.signal(1)
+    assert rig.gone(*handles) == []
+    holder.retire()
+    assert rig.gone(*handles) == handles[:1]
+    timeline.signal(2)
+    assert (rig.gone(*handles), frees(rig)) == (handles, [])
+    assert (used.destroyed, held.destroyed, rig.reclaimer.statistics().pending) == (True, True, 0)
+
+
+def test_children_that_are_already_due_go_with_the_pool(make_rig):
+    rig = make_rig(background=False)
+    pool = rig.command_pool()
+    rig.reclaimer.retire_many(rig.command_buffers(pool, 3), NOW, pool=pool)
+    outcome(in_thread(rig.reclaimer.collect))
+    rig.reclaimer.retire(pool, NOW)
+    assert (rig.reclaimer.collect(), frees(rig)) == (4, [])
+
+
+def test_pools_whose_children_hold_each_other_and_their_pools_still_go(rig):
+    pools = [rig.reclaimer.track(rig.command_pool()) for _ in range(2)]
+    children = [
+        [rig.reclaimer.track(child, pool=pool) for child in rig.command_buffers(pool.handle, 3)]
+        for pool in pools
+    ]
+    children[0][0].hold(children[1][1], children[0][1], pools[0])
+    children[1][0].hold(children[0][1])
+    pools[1].hold(children[1][2])
+    handles = handles_of(pools)
+    rig.reclaimer.retire_many(pools)
+    assert set(rig.gone(*handles)) == set(handles)
+    assert rig.reclaimer.statistics().pending == 0
+
+
+def test_a_pool_reset_forgets_its_sets_and_keeps_their_holds_until_their_uses(rig):
+    pool, point = rig.reclaimer.track(rig.descriptor_pool()), rig.reclaimer.timeline().at(1)
+    [buffer], (live, pending, due) = rig.tracked(1), rig.descriptor_sets(pool.handle, 3)
+    live = rig.reclaimer.track(live, pool=pool, holds=[buffer])
+    live.use(point)
+    buffer.retire()
+    rig.reclaimer.retire(pending, point, pool=pool)
+    rig.reclaimer.retire(due, NOW, pool=pool)
+    outcome(in_thread(rig.settle))
+    rig.reclaimer.pool_reset(pool)
+    vk.vkResetDescriptorPool(rig.gpu.device, pool.handle, 0)
+    rig.settle()
+    assert (live.destroyed, buffer.destroyed) == (True, False)
+    point.timeline.signal(1)
+    rig.settle()
+    assert (buffer.destroyed, frees(rig), rig.reclaimer.statistics().pending) == (True, [], 0)
+
+
+def test_create_many_tracks_each_child_with_the_pool_from_its_info(rig):
+    pool = rig.reclaimer.track(rig.command_pool())
+    info = vk.VkCommandBufferAllocateInfo(commandPool=pool.handle, commandBufferCount=3)
+    children = rig.reclaimer.create_many(vk.vkAllocateCommandBuffers, info)
+    assert [child.kind for child in children] == [Kind.COMMAND_BUFFER] * 3
+    rig.reclaimer.retire_many(children)
+    rig.settle()
+    assert [(call.pool, len(call.handles)) for call in frees(rig)] == [(address(pool.handle), 3)]
