@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterable, Iterator
 from time import monotonic
 from typing import TYPE_CHECKING, Any
@@ -33,8 +34,8 @@ if TYPE_CHECKING:
 _DEVICE = ffi.typeof("VkDevice")
 _QUEUE = ffi.typeof("VkQueue")
 _DESTROY = ffi.typeof("void(*)(VkDevice, void *, VkAllocationCallbacks *)")
-# A burst of destroys shares one read of the counter. An old value only defers them a little.
-_READ_INTERVAL = 0.0002
+# A burst of destroys shares one look at the queues. An old counter value only defers them a little.
+_LOOK_LASTS = 0.0002
 
 devices: dict[Any, "Device"] = {}
 queues: dict[Any, "Queue"] = {}
@@ -66,6 +67,7 @@ def reclaimer_of(device: Any) -> Reclaimer:
         raise ValueError(
             f"{device!r} has no reclaimer: it was not created by reclaim.auto, or is destroyed"
         )
+    found.shared, found.epoch = True, object()
     return found.reclaimer
 
 
@@ -102,18 +104,18 @@ class Queue:
         self.device = device
         self.handle = handle
         self.engine: reclaim.Queue = device.reclaimer.queue(handle)
-        self.completed = 0
-        self.next_read = 0.0
+        self._completed = 0
         self.point = self.engine.last  # Of the program's last submit, which has `fence`.
         # A point does not cover the fence of its own submit, but the next point does.
         self.fence: Any = None
         self.fence_keeper: Recording | None = None
         self.presents: set[Recording] = set()
 
-    def read_counter(self) -> None:
-        with contextlib.suppress(ReclaimError):
-            self.completed = self.engine.timeline.completed
-        self.next_read = monotonic() + _READ_INTERVAL
+    def reached(self, point: Point) -> bool:
+        if point.value > self._completed:
+            with contextlib.suppress(ReclaimError):
+                self._completed = self.engine.timeline.completed
+        return point.value <= self._completed
 
     def release_fence(self) -> None:
         keeper, self.fence_keeper = self.fence_keeper, None
@@ -121,7 +123,7 @@ class Queue:
             self.device.graph.discard(keeper)
 
     def went_idle(self) -> None:
-        self.fence, self.next_read = None, 0.0
+        self.fence, self.device.epoch = None, object()
         self.release_fence()
         while self.presents:
             self.device.graph.discard(self.presents.pop())
@@ -151,6 +153,9 @@ class Device:
         self.graph = Graph()
         self.tables = {kind: Table() for kind in Kind}
         self.late: list[Object] = []  # Destroyed by the program, but left for `destroy_now`.
+        self.epoch = object()  # Replaced after each submit and wait.
+        self.shared = False  # Whether the program may submit through the reclaimer, unseen by us.
+        self._last_look: tuple[object, float, list[Point]] = None, 0.0, []
         self._commands: dict[Kind, Function] = {}
         resolver = _settings.get_device_proc_addr
         self.reclaimer = Reclaimer(handle, config, get_device_proc_addr=resolver)
@@ -164,15 +169,14 @@ class Device:
         queues.update((queue.handle, queue) for queue in self.queues)
 
     def in_flight(self) -> list[Point]:
-        """The points that cover all work submitted so far, without those already reached."""
-        points = []
-        for queue in self.queues:
-            point = queue.engine.last
-            if point.value > queue.completed:
-                if monotonic() >= queue.next_read:
-                    queue.read_counter()
-                if point.value > queue.completed:
-                    points.append(point)
+        """The points that cover all work submitted so far, less those seen to be reached."""
+        epoch, expiry, points = self._last_look
+        if epoch is self.epoch and monotonic() < expiry:
+            return points
+        epoch = self.epoch  # First, so that a submit from now on voids this look.
+        points = [point for queue in self.queues if not queue.reached(point := queue.engine.last)]
+        if not self.shared:
+            self._last_look = epoch, (monotonic() + _LOOK_LASTS) if points else math.inf, points
         return points
 
     def objects(self, handles: Handles) -> list[Object]:

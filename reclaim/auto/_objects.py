@@ -107,11 +107,12 @@ _USED_BY_GPU = frozenset(kind for kind in Kind if kind.used_by_gpu)
 class Table:
     """The objects of one kind on one device."""
 
-    __slots__ = ("_dead", "_long_dead", "live")
+    __slots__ = ("_dead", "_just_dead", "_long_dead", "live")
 
     def __init__(self) -> None:
         self.live: dict[Any, Object] = {}
-        # Two generations keep the memory bounded. `add` prunes them, so that destroys stay cheap.
+        # A destroy only appends, to stay cheap. Two generations keep the memory bounded.
+        self._just_dead: list[Object] = []
         self._dead: dict[Any, Object] = {}
         self._long_dead: dict[Any, Object] = {}
 
@@ -121,23 +122,23 @@ class Table:
             old.in_doubt = True
             new.twin = old
         self.live[new.handle] = new
-        self._dead.pop(new.handle, None)
-        if len(self._dead) >= _REMEMBERED:
-            self._long_dead, self._dead = self._dead, {}
+        self._index_dead()
 
     def remove(self, gone: Object, site: Site) -> None:
         gone.destroyed = site
         if gone.twin is None:
-            self._dead[gone.handle] = self.live.pop(gone.handle)
+            self._just_dead.append(self.live.pop(gone.handle))
         else:
             self.live[gone.handle] = gone.twin
 
     def past(self, handle: Any) -> Object | None:
         """The last destroyed object that had this value."""
+        self._index_dead()
         return self._dead.get(handle) or self._long_dead.get(handle)
 
     def forget(self, handle: Any) -> None:
         """`handle` may now be an object that was not seen."""
+        self._index_dead()
         self._dead.pop(handle, None)
         self._long_dead.pop(handle, None)
 
@@ -149,3 +150,11 @@ class Table:
                 found.append(each)
                 each = each.twin
         return found
+
+    def _index_dead(self) -> None:
+        if count := len(self._just_dead):
+            batch, self._just_dead[:count] = self._just_dead[:count], []
+            for gone in batch:
+                if len(self._dead) >= _REMEMBERED:
+                    self._long_dead, self._dead = self._dead, {}
+                self._dead[gone.handle] = gone

@@ -51,7 +51,7 @@ def _refuse(recording: Recording) -> ReclaimError:
 
 def _submitted(queue: Queue, point: Point, fence: Any, recordings: list[Recording]) -> None:
     device = queue.device
-    queue.fence, queue.point, queue.next_read = fence, point, 0.0
+    queue.fence, queue.point = fence, point
     for recording in recordings:
         recording.points[queue] = point
         if not recording.submitted:
@@ -63,30 +63,11 @@ def _submitted(queue: Queue, point: Point, fence: Any, recordings: list[Recordin
 
 
 def submit(command: Command) -> Function:
-    """vkQueueSubmit and vkQueueSubmit2."""
+    """vkQueueSubmit and vkQueueSubmit2. Each use of cffi shows in the cost, so there are few."""
     batch_pointer = command.types[2]
-    batch_array = ffi.typeof(batch_pointer.item.cname + "[]")
+    batch_type = batch_pointer.item
     second_form = command.name != "vkQueueSubmit"
-
-    def recordings_of(batches: Any, count: int) -> list[Recording]:
-        found = []
-        for batch_index in range(count):
-            batch = batches[batch_index]
-            if second_form:
-                infos = batch.pCommandBufferInfos
-                handles = [infos[i].commandBuffer for i in range(batch.commandBufferInfoCount)]
-            else:
-                length = batch.commandBufferCount
-                handles = ffi.unpack(batch.pCommandBuffers, length) if length else []
-            for handle in handles:
-                commands = command_buffers.get(handle)
-                if commands is not None and commands.recording is not None:
-                    found.append(commands.recording)
-                    found += commands.secondaries
-        for recording in found:
-            if recording.lost:
-                raise _refuse(recording)
-        return found
+    typeof, cdata = ffi.typeof, ffi.CData
 
     def wrapper(*args: Any, **kwargs: Any) -> None:
         if kwargs or len(args) != 4:
@@ -96,20 +77,39 @@ def submit(command: Command) -> Function:
         if queue is None:
             command.function(*args)
             return
-        if type(given) is list:
-            batches = ffi.new(batch_array, given)
+        start = given[0] if type(given) is list and given else given
+        if count == 1 and isinstance(start, cdata) and typeof(start) is batch_type:
+            batches = [start]  # One struct is its own array.
         else:
-            batches = as_pointer(given, batch_pointer)
+            start = as_pointer(given, batch_pointer)
+            batches = [start[index] for index in range(count)]
         if type(fence) is not _HANDLE:
             fence = as_pointer(fence, _FENCE) if fence else None
-        recordings = recordings_of(batches, count)
+
+        recordings = []
+        for batch in batches:
+            if second_form:
+                array, length = batch.pCommandBufferInfos, batch.commandBufferInfoCount
+            else:
+                array, length = batch.pCommandBuffers, batch.commandBufferCount
+            for index in range(length):
+                handle = array[index].commandBuffer if second_form else array[index]
+                commands = command_buffers.get(handle)
+                if commands is not None and (recording := commands.recording) is not None:
+                    if recording.lost:
+                        raise _refuse(recording)
+                    recordings.append(recording)
+                    recordings += commands.secondaries
+
         try:
-            point = queue.engine.submit((), batches=(count, batches), fence=fence)
+            point = queue.engine.submit((), batches=(count, start), fence=fence)
         except ClosedError:  # Halted at exit.
             command.function(*args)
             point = queue.engine.last
         except ReclaimError as error:
             raise _binding_error(error) from None
+        finally:
+            queue.device.epoch = object()
         _submitted(queue, point, fence, recordings)
 
     return wrapper
@@ -123,6 +123,8 @@ def _signal(queue: Queue) -> Point:
         # The program's own call succeeded and must not fail, so cover its work by waiting.
         vk.lib.vkQueueWaitIdle(queue.handle)
         return queue.engine.last
+    finally:
+        queue.device.epoch = object()
 
 
 def bind_sparse(command: Command) -> Function:
@@ -178,13 +180,12 @@ def wait_for_fences(command: Command) -> Function:
         last = [(queue, queue.fence, queue.point) for queue in device.queues] if device else []
         command.function(*args)
         for queue, fence, point in last:
-            if fence and point.value > queue.completed:
-                queue.read_counter()
-                if point.value > queue.completed and fence in fences(args):
-                    wait([point], _LONGEST_LAG)
-            queue.next_read = 0.0
-        if device and _allocators.waiting:
-            device.attend()
+            if fence and not queue.reached(point) and fence in fences(args):
+                wait([point], _LONGEST_LAG)
+        if device is not None:
+            device.epoch = object()
+            if _allocators.waiting:
+                device.attend()
 
     return wrapper
 

@@ -32,6 +32,7 @@ def record(commands: CommandBuffer, handles: Handles) -> None:
             recording.runs_shaders = True
         elif type(each) is CommandBuffer and each.recording is not None:
             commands.secondaries += [each.recording, *each.secondaries]
+            recording.lost = recording.lost or each.recording.lost
 
 
 def begin(command: Command) -> Function:
