@@ -32,7 +32,7 @@ class Queue:
     @property
     def last(self) -> Point:
         """The point of the latest submit; before the first, one that is already reached."""
-        return self._timeline.at(self._timeline._counter.highest_point)
+        return self._timeline._last()
 
     def submit(
         self,

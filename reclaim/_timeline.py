@@ -110,11 +110,6 @@ class Point(PointBase):
     def __hash__(self) -> int:
         return hash((self.timeline._counter, self.value))
 
-    @property
-    def reached(self) -> bool:
-        """Whether the point is reached. Reads the counter if need be, and never waits for it."""
-        return self._was_seen() or self.value <= self.timeline.completed
-
     async def wait(self) -> None:
         """Wait until the point is reached."""
         counter = self.timeline._counter
@@ -136,14 +131,6 @@ class Point(PointBase):
                 f"{self!r} was not reached in {timeout} s; "
                 f"its timeline is at {self.timeline._counter.completed}"
             )
-
-    def _was_seen(self) -> bool:
-        counter = self.timeline._counter
-        if self.value > counter.completed:
-            return False
-        if counter.source == Source.FENCE:
-            counter.settle()
-        return True
 
     def _steps(self, block_until: float | None) -> Steps:
         """With `block_until`, this thread waits in the driver; otherwise others watch for it."""

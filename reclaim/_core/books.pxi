@@ -286,6 +286,7 @@ cdef struct Books:
     bint threads_wanted
     bint waking  # A thread is on its way to take the next job.
     bint polling
+    bint napping  # A thread will look for ready lanes in a moment, unasked.
     pthread_cond_t work
     int max_watchers
     int watchers
@@ -334,8 +335,12 @@ cdef inline void list_remove(Link* link) noexcept nogil:
 
 
 cdef inline void retain(Anchor* anchor) noexcept nogil:
+    retain_for(anchor, 1)
+
+
+cdef inline void retain_for(Anchor* anchor, size_t users) noexcept nogil:
     # Only a caller with the GIL meets an anchor that has no reference yet.
-    anchor.users += 1
+    anchor.users += users
     if not anchor.owns_reference:
         anchor.owns_reference = True
         Py_XINCREF(anchor.target)

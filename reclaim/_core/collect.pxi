@@ -98,7 +98,7 @@ cdef class Sweep:
         line_pop(&books.owner.line, record)
         record.state = DYING
         unlock()
-        entry = <Entry>life_of(record).anchor.target
+        entry = entry_of(record)
         start = clock_ns()
         try:
             entry.payload()
@@ -128,7 +128,7 @@ cdef class Sweep:
         self.progressed |= count > 0
 
     def let_go(self):
-        """Drop the references that are done with. Returns whether some are left for lack of time."""
+        """Drop the references that are done with. Returns whether time ran out first."""
         while let_go(self.ledger, 16) == 16:
             if self.is_late():
                 return True

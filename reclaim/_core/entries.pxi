@@ -159,8 +159,7 @@ cdef class Entry:
 
 
 cdef Entry entry_new(Ledger ledger, uint64_t handle, int kind, object payload):
-    cdef type entry_type = ledger.entry_type
-    cdef Entry entry = Entry.__new__(entry_type)
+    cdef Entry entry = <Entry>instance_of(ledger.entry_type, ())
     entry.life.record = Record(handle, 0, 0, 0, NULL, NULL, NULL, NULL, 0, NO_SLOT, kind, FRESH)
     entry.life.anchor.target = <PyObject*>entry
     list_init(&entry.life.holds)
@@ -170,6 +169,10 @@ cdef Entry entry_new(Ledger ledger, uint64_t handle, int kind, object payload):
     if kind < CALLBACK:
         entry.kind = KINDS[kind]
     return entry
+
+
+cdef inline Entry entry_of(Record* record):
+    return None if life_of(record) == NULL else <Entry>life_of(record).anchor.target
 
 
 cdef inline Entry ghost_new(Ledger ledger):
@@ -240,8 +243,7 @@ cdef Entry find_tracked(Ledger ledger, Handle handle, str participle):
         entry = <Entry>match.live.anchor.target
     elif match.pending != NULL:
         handle.kind = match.pending.kind
-        if life_of(match.pending) != NULL:
-            entry = <Entry>life_of(match.pending).anchor.target
+        entry = entry_of(match.pending)
     unlock()
     if match.live_count > 1:
         raise ValueError(

@@ -12,6 +12,11 @@ cdef inline void mark_used(Lane* lane, uint64_t value) noexcept nogil:
     lane.highest_used = max(lane.highest_used, value)
 
 
+cdef inline void mark_tagged(Lane* lane, uint64_t value) noexcept nogil:
+    lane.tagged = lane.source != QUEUE
+    mark_used(lane, value)
+
+
 cdef void add_use(Books* books, Life* life, Lane* lane, uint64_t value) noexcept nogil:
     """Make `life` wait for the point, and forget its other points that are already reached."""
     cdef uint32_t position, kept = 0

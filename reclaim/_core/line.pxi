@@ -29,17 +29,33 @@ cdef inline void line_push(Line* line, Record* record) noexcept nogil:
     """Cannot fail, because waiter threads have nobody to raise to."""
     cdef Record** place = &line.first
     if line.first == NULL or goes_before(line, line.last, record):
-        record.next = NULL
-        if line.first == NULL:
-            line.first = record
-        else:
-            line.last.next = record
-        line.last = record
+        line_append(line, record, record)
     elif goes_before(line, record, line.first) or not heap_push(line, record):
         while goes_before(line, place[0], record):
             place = &place[0].next
         record.next = place[0]
         place[0] = record
+
+
+cdef inline void line_push_run(Line* line, Record* first, Record* last) noexcept nogil:
+    """Push a linked run of records that are in order among themselves."""
+    cdef Record* record
+    if line.first == NULL or goes_before(line, line.last, first):
+        line_append(line, first, last)
+        return
+    while first != NULL:
+        record = first
+        first = NULL if record == last else record.next
+        line_push(line, record)
+
+
+cdef inline void line_append(Line* line, Record* first, Record* last) noexcept nogil:
+    last.next = NULL
+    if line.first == NULL:
+        line.first = first
+    else:
+        line.last.next = first
+    line.last = last
 
 
 cdef inline void line_pop(Line* line, Record* first) noexcept nogil:
@@ -84,11 +100,15 @@ cdef void heap_pop(Line* line) noexcept nogil:
     cdef size_t hole = 0, child, least, count = line.heap_count - 1
     while 4 * hole + 1 < count:
         least = 4 * hole + 1
+        for child in range(0, 16, 2):
+            prefetch(<void*>(<uintptr_t>heap + (4 * least + 1 + child) * sizeof(HeapItem)))
         for child in range(least + 1, min(least + 4, count)):
             least = child if precedes(heap + child, heap + least) else least
         heap[hole] = heap[least]
         hole = least
     heap_place(line, hole, heap[count])
     line.heap_count = count
+    for child in range(min(count, <size_t>5)):
+        prefetch(heap[child].record)
     if count == 0 or (count < line.heap_capacity // 256 and count > 16):
         heap_resize(line, 2 * count)

@@ -18,11 +18,11 @@ cdef inline void histogram_add(Histogram* histogram, float ns) noexcept nogil:
     histogram.longest = max(histogram.longest, ns)
 
 
-cdef inline void tally_enter(Tally* tally, Record* record) noexcept nogil:
+cdef inline void tally_enter(Tally* tally, Record* record, size_t count) noexcept nogil:
     if tally.pending == 0 or record.stamp < tally.oldest:
         tally.oldest = record.stamp
-    tally.pending += 1
-    tally.pending_bytes += record.size
+    tally.pending += count
+    tally.pending_bytes += count * record.size
 
 
 cdef inline void tally_leave(Tally* tally, Record* record) noexcept nogil:
@@ -40,14 +40,15 @@ cdef inline void tally_destroyed(Tally* tally, Record* record, float latency) no
     histogram_add(&tally.latency, latency)
 
 
-cdef inline void count_retired(Books* books, Record* record) noexcept nogil:
+cdef inline void count_retired(Books* books, Record* record, size_t count) noexcept nogil:
+    """Count `count` records, of which this is the oldest and the others are like it."""
     if books.outstanding == 0:
         ring(books, BACKLOG)
-    books.outstanding += 1
-    books.pending_bytes += record.size
+    books.outstanding += count
+    books.pending_bytes += count * record.size
     if is_counted(record):
-        tally_enter(books.kinds + record.kind, record)
-        tally_enter(&record.lane.tally, record)
+        tally_enter(books.kinds + record.kind, record, count)
+        tally_enter(&record.lane.tally, record, count)
     if books.trace != NULL and record.size:
         trace(books, BYTES_EVENT, record.stamp).size = books.pending_bytes
 

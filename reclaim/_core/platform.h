@@ -40,6 +40,21 @@ static inline uint64_t clock_ns(void) {
     return (uint64_t)now.tv_sec * 1000000000u + (uint64_t)now.tv_nsec;
 }
 
+/* The time to within a few microseconds, for a fraction of the price. Needs the lock. */
+static inline uint64_t recent_clock_ns(void) {
+#ifdef __x86_64__
+    static uint64_t last_cycles, last_time;
+    uint64_t cycles = __builtin_ia32_rdtsc();
+    if (cycles - last_cycles > 8192) {
+        last_cycles = cycles;
+        last_time = clock_ns();
+    }
+    return last_time;
+#else
+    return clock_ns();
+#endif
+}
+
 static inline struct timespec as_timespec(uint64_t ns) {
     struct timespec time = {(time_t)(ns / 1000000000u), (long)(ns % 1000000000u)};
     return time;
@@ -110,6 +125,11 @@ static inline void block_free(void *block, size_t size) {
         unpoison(block, size);
         munmap(block, size);
     }
+}
+
+/* `Base.__new__(type)` without the attribute look-up and the call. */
+static inline PyObject *instance_of(PyObject *type, PyObject *no_arguments) {
+    return ((PyTypeObject *)type)->tp_new((PyTypeObject *)type, no_arguments, NULL);
 }
 
 /* The head of cffi's CDataObject. `check_cffi_layout` verifies it at import. */

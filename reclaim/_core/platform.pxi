@@ -20,6 +20,7 @@ cdef extern from "platform.h" nogil:
     void poison(void* start, size_t size)
     void unpoison(void* start, size_t size)
     uint64_t clock_ns()
+    uint64_t recent_clock_ns()
     void sleep_ns(uint64_t ns)
     void* block_new(size_t size, bint used_at_once)
     void block_free(void* block, size_t size)
@@ -36,6 +37,9 @@ cdef extern from "platform.h" nogil:
         void (*in_parent)() noexcept nogil,
         void (*in_child)() noexcept nogil,
     )
+
+cdef extern from "platform.h":
+    object instance_of(object type, tuple no_arguments)
 
 cdef enum:
     VK_SUCCESS = 0

@@ -20,14 +20,12 @@ cdef class Retirer:
         cdef uint64_t byte_count = 0 if size is ZERO else read_size(size)
         cdef AllocatorCopy copy = None if allocator is None else read_allocator(ledger, allocator)
         cdef Handle plain
-        cdef uint8_t slot
         if pool is None and not isinstance(handle, Entry):
             read_handle(handle, &plain)
             if plain.value == 0:
                 return
             merge_kind(&plain, wanted_kind)
-            slot = plain.kind if plain.kind != ANY_KIND else GHOST
-            if retire_plain(ledger, &plain.value, 1, &slot, 0, after, copy, byte_count):
+            if retire_plain(ledger, &plain.value, 1, plain.kind, after, copy, byte_count):
                 return
         retire_general(ledger, (handle,), after, wanted_kind, copy, pool, byte_count, force)
 
@@ -38,7 +36,6 @@ cdef class Retirer:
         cdef AllocatorCopy copy = read_allocator(ledger, allocator)
         cdef Handle first
         cdef uint64_t* values
-        cdef uint8_t slot
         array = foreign.handle_array(handles)
         if array is None:
             handles = each(handles, "handles")
@@ -48,8 +45,7 @@ cdef class Retirer:
             values = <uint64_t*><uintptr_t>array[0]
             first = Handle(values[0], KIND_SLOT.get(array[2], ANY_KIND))
             merge_kind(&first, wanted_kind)
-            slot = first.kind if first.kind != ANY_KIND else GHOST
-            if retire_plain(ledger, values, array[1], &slot, 0, after, copy, 0):
+            if retire_plain(ledger, values, array[1], first.kind, after, copy, 0):
                 return
         retire_general(ledger, handles, after, wanted_kind, copy, pool, 0, False)
 
@@ -61,90 +57,103 @@ cdef int retire_plain_list(
     Ledger ledger, list handles, int kind, after, AllocatorCopy allocator
 ) except -1:
     cdef size_t position, count = len(handles)
-    cdef bytearray space = bytearray(count * (sizeof(uint64_t) + 1))
+    cdef bytearray space = bytearray(count * sizeof(uint64_t))
     cdef uint64_t* values = <uint64_t*><char*>space
-    cdef uint8_t* kinds = <uint8_t*>(values + count)
+    cdef int common_kind = ANY_KIND
     cdef Handle handle
     for position in range(count):
         if isinstance(handles[position], Entry):
             return False
         read_handle(handles[position], &handle)
+        values[position] = handle.value
         if handle.value != 0:
             merge_kind(&handle, kind)
-        values[position] = handle.value
-        kinds[position] = handle.kind if handle.kind != ANY_KIND else GHOST
-    return retire_plain(ledger, values, count, kinds, 1, after, allocator, 0)
+            if handle.kind == ANY_KIND or common_kind not in (ANY_KIND, handle.kind):
+                return False
+            common_kind = handle.kind
+    return retire_plain(ledger, values, count, common_kind, after, allocator, 0)
 
 
 cdef inline bint retire_plain(
-    Ledger ledger, uint64_t* handles, size_t count, uint8_t* kinds, size_t kind_stride,
-    object after, AllocatorCopy allocator, uint64_t size,
+    Ledger ledger, uint64_t* handles, size_t count, int kind, after, AllocatorCopy allocator,
+    uint64_t size,
 ) noexcept:
     """Queue untracked handles as bare records. Returns False, with nothing changed, if it can't."""
     cdef Books* books = ledger.books
-    cdef Lane* lane = &books.now
-    cdef uint64_t value = 0, now
-    cdef Record* first = NULL
-    cdef Record** last = &first
-    cdef Record* record
-    cdef size_t position
-    cdef uint8_t kind
-    cdef bint plain
-    if isinstance(after, PointBase):
-        if (<PointBase>after).books != books:
-            return False
-        lane = (<PointBase>after).lane
-        value = (<PointBase>after).value
-    elif after is not None and after is not now_singleton:
+    cdef Record model = Record(0, 0, 0, size, NULL, NULL, &books.now, NULL, 0, 0, kind, QUEUED)
+    cdef Py_ssize_t queued = -1
+    if kind == ANY_KIND or not ledger.plain_kinds[kind]:
         return False
-    now = clock_ns()
+    if isinstance(after, PointBase) and (<PointBase>after).books == books:
+        model.lane = (<PointBase>after).lane
+        model.value = (<PointBase>after).value
+    elif after is not now_singleton and not (after is None and HOST_ONLY[kind]):
+        return False
+    if allocator is not None:
+        model.allocator = &allocator.copy
     lock()
-    plain = books.phase != CLOSED and not lane.ended
-    if count > 1:
-        index_reserve(books, count)
+    if books.phase != CLOSED and not model.lane.ended:
+        queued = queue_records(books, &model, handles, count)
+    unlock()
+    if queued > 0 and allocator is not None:
+        ledger.last_allocator = <PyObject*>allocator
+    return queued >= 0
+
+
+cdef inline Py_ssize_t queue_records(
+    Books* books, Record* model, uint64_t* handles, size_t count
+) noexcept nogil:
+    """Queue a copy of `model` per handle. Returns how many, or -1 if a handle is already known."""
+    cdef Lane* lane = model.lane
+    cdef Record* first = NULL
+    cdef Record* last = NULL
+    cdef Record* record
+    cdef Record** head
+    cdef size_t position, queued = 0
+    cdef uint64_t stamp = next_stamp(books)
+    model.waited = -1 if model.value > lane.completed else 0
+    index_reserve(books, count)
     for position in range(count):
         if handles[position] == 0:
             continue
-        if position + 8 < count:
-            prefetch(bucket(books, handles[position + 8]))
-        kind = kinds[position * kind_stride]
-        plain = plain and ledger.plain_kinds[kind] and (after is not None or HOST_ONLY[kind])
-        record = record_new(books) if plain and not is_known(books, handles[position]) else NULL
+        head = bucket(books, handles[position])
+        record = NULL if is_in_chain(head[0], handles[position]) else record_new(books)
         if record == NULL:
-            plain = False
-            break
-        record.handle = handles[position]
-        record.kind = kind
-        record.state = QUEUED
-        index_add(books, record)
-        last[0] = record
-        last = &record.next
-    last[0] = NULL
+            discard_records(books, first)
+            return -1
+        record[0] = Record(
+            handles[position], model.value, stamp + queued, model.size, NULL, NULL, lane,
+            model.allocator, model.waited, record.slot, model.kind, QUEUED,
+        )
+        index_add_at(books, head, record)
+        if first == NULL:
+            first = record
+        else:
+            last.next = record
+        last = record
+        queued += 1
+    if queued == 0:
+        return 0
+    books.last_stamp = last.stamp
+    retain_for(&lane.anchor, queued)
+    if model.allocator != NULL:
+        retain_for(&model.allocator.anchor, queued)
+    mark_tagged(lane, model.value)
+    count_retired(books, first, queued)
+    line_push_run(&lane.line, first, last)
+    if line_first(&lane.line) == first:
+        review(books, lane)
+        dispatch(books)
+    return queued
+
+
+cdef void discard_records(Books* books, Record* first) noexcept nogil:
+    cdef Record* record
     while first != NULL:
         record = first
         first = record.next
-        if not plain:
-            index_remove(books, record)
-            record_free(books, record)
-            continue
-        record.lane = lane
-        record.value = value
-        record.stamp = next_stamp(books, now)
-        record.size = size
-        record.waited = 0
-        record.allocator = NULL
-        if allocator is not None:
-            record.allocator = &allocator.copy
-            retain(&allocator.copy.anchor)
-            ledger.last_allocator = <PyObject*>allocator
-        retain(&lane.anchor)
-        lane.tagged |= lane.source != QUEUE
-        mark_used(lane, value)
-        count_retired(books, record)
-        enqueue(books, record)
-    dispatch(books)
-    unlock()
-    return plain
+        index_remove(books, record)
+        record_free(books, record)
 
 
 cdef int retire_general(

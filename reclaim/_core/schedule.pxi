@@ -15,8 +15,8 @@ cdef enum Runner:
     SORTER  # Destroys nothing: only brings owner work to where `collect` finds it.
 
 
-cdef inline uint64_t next_stamp(Books* books, uint64_t now) noexcept nogil:
-    books.last_stamp = max(now, books.last_stamp + 1)
+cdef inline uint64_t next_stamp(Books* books) noexcept nogil:
+    books.last_stamp = max(recent_clock_ns(), books.last_stamp + 1)
     return books.last_stamp
 
 
@@ -38,11 +38,11 @@ cdef void begin_pending(Books* books, Life* life) noexcept nogil:
         list_append(&books.lives, &life.in_lives, life)
     elif is_counted(record):
         books.kinds[record.kind].live -= 1
-    record.stamp = next_stamp(books, clock_ns())
+    record.stamp = next_stamp(books)
     record.lane = &books.now
     retain(&books.now.anchor)
     if record.kind != GHOST:
-        count_retired(books, record)
+        count_retired(books, record, 1)
     if life.recordings:
         record.state = PARKED  # Its place in line depends on the point that is still to come.
     else:
@@ -57,7 +57,7 @@ cdef void enqueue_for_next_point(Books* books, Life* life) noexcept nogil:
         use = life.uses[life.use_count]
         if is_counted(record):
             tally_leave(&record.lane.tally, record)
-            tally_enter(&use.lane.tally, record)
+            tally_enter(&use.lane.tally, record, 1)
         release(books, &record.lane.anchor)
         record.lane = use.lane
         record.value = use.value
@@ -210,6 +210,7 @@ cdef void fill_owner_batch(Books* books, Batch* batch, Runner runner) noexcept n
 cdef inline bint take(Batch* batch, Record* record) noexcept nogil:
     """Add to the batch. A holder ends it, so that what it held can go next, in its own place."""
     record.state = TAKEN
+    prefetch(<void*><uintptr_t>record.handle)  # Usually the driver's object. If not, no harm done.
     batch.records[batch.count] = record
     batch.count += 1
     return record.slot != NO_SLOT or not is_holder(<Life*>record)
@@ -249,6 +250,8 @@ cdef size_t destroy_batch(Books* books, Batch* batch, uint64_t deadline) noexcep
         record.state = FOR_OWNER if batch.lane == &books.owner else QUEUED
         line_push(&batch.lane.line, record)
     for position in range(done):
+        if position + 8 < done:
+            prefetch(bucket(books, batch.records[position + 8].handle))
         if batch.lane == &books.owner:
             leave_owner_lane(books, batch.records[position])
         destroyed += finish(books, batch.records[position], end)

@@ -3,7 +3,8 @@
 cdef enum:
     CHUNK_BYTES = 256 * 1024
     CHUNK_HEADER = 128
-    SMALLEST_INDEX = 1024
+    NEIGHBOURS = 512
+    SMALLEST_INDEX = 2048
 
 cdef size_t CHUNK_RECORDS = (CHUNK_BYTES - CHUNK_HEADER) // sizeof(Record)
 
@@ -63,7 +64,11 @@ cdef void chunk_free(Chunk* chunk) noexcept nogil:
 
 
 cdef inline Record** bucket(Books* books, uint64_t handle) noexcept nogil:
-    return books.index + (((handle * 0x9E3779B97F4A7C15ULL) >> 32) * books.index_size >> 32)
+    # Handles are mostly addresses, made and retired in runs. Those of one 32 KiB region get
+    # neighbouring buckets, which saves a cache miss each; only the regions are scattered.
+    cdef uint64_t region = ((handle & ~0x7FF0ULL) * 0x9E3779B97F4A7C15ULL) >> 32
+    cdef size_t start = region * (books.index_size - NEIGHBOURS) >> 32
+    return books.index + start + (handle >> 6) % NEIGHBOURS
 
 
 cdef void index_resize(Books* books, size_t size) noexcept nogil:
@@ -91,17 +96,20 @@ cdef void index_resize(Books* books, size_t size) noexcept nogil:
 
 cdef inline void index_reserve(Books* books, size_t more) noexcept nogil:
     if books.index_count + more > books.index_size:
-        index_resize(books, 2 * (books.index_count + more))
+        index_resize(books, max(books.index_count + more, 3 * books.index_count))
 
 
 cdef inline void index_trim(Books* books) noexcept nogil:
-    if books.index_size > SMALLEST_INDEX * 8 and books.index_count < books.index_size // 256:
+    if books.index_size > SMALLEST_INDEX * 4 and books.index_count < books.index_size // 256:
         index_resize(books, max(<size_t>SMALLEST_INDEX, 4 * books.index_count))
 
 
 cdef inline void index_add(Books* books, Record* record) noexcept nogil:
     index_reserve(books, 1)
-    cdef Record** head = bucket(books, record.handle)
+    index_add_at(books, bucket(books, record.handle), record)
+
+
+cdef inline void index_add_at(Books* books, Record** head, Record* record) noexcept nogil:
     record.chain = head[0]
     head[0] = record
     books.index_count += 1
@@ -130,8 +138,7 @@ cdef inline bint stands(Record* record) noexcept nogil:
     return state != DYING and record.kind != BARRIER
 
 
-cdef inline bint is_known(Books* books, uint64_t handle) noexcept nogil:
-    cdef Record* record = bucket(books, handle)[0]
+cdef inline bint is_in_chain(Record* record, uint64_t handle) noexcept nogil:
     while record != NULL:
         if record.handle == handle and stands(record):
             return True
@@ -182,4 +189,4 @@ cdef Record* find_barrier(Books* books, Record* waiting) noexcept nogil:
 
 
 cdef inline uint64_t barrier_key(Record* waiting) noexcept nogil:
-    return <uintptr_t>waiting.lane + 16 * waiting.value
+    return <uintptr_t>waiting.lane + 64 * waiting.value

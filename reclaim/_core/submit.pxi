@@ -1,7 +1,8 @@
 # A submit pins what it uses, calls the driver, and only then gives out its point. So a retire on
 # another thread cannot slip in between, and a failed submit leaves nothing waiting.
 
-cdef uint64_t submitted_handle(Ledger ledger, source, int kind, list pinned) except 0:
+cdef uint64_t submitted(Ledger ledger, source, int kind, list pinned) except 0:
+    """The value of a handle in a submit. If it is tracked, its entry joins `pinned`."""
     cdef Handle handle = handle_of_kind(ledger, source, kind, "submitted")
     entry = source if isinstance(source, Entry) else find_tracked(ledger, handle, "submitted")
     if entry is not None:
@@ -66,7 +67,7 @@ cdef Submission read_submission(
             raise ValueError("the pointer in `batches` is null")
         submission.is_version_2 = given and first.type == SUBMIT_INFO_2
         if submission.is_version_2 and (buffers or signals or ledger.books.queue_submit2 == NULL):
-            raise ValueError("VkSubmitInfo2 batches need vkQueueSubmit2, and must hold all the work")
+            raise ValueError("VkSubmitInfo2 batches need vkQueueSubmit2, and must hold all work")
     submission.space = bytearray(
         (given + 2) * sizeof(SubmitInfo) + 8 * (3 * most_waits + len(buffers) + len(signals))
     )
@@ -83,21 +84,21 @@ cdef Submission read_submission(
     work.wait_stages = <uint32_t*>(submission.values.wait_values + most_waits)
     work.command_buffer_count, work.signal_count = len(buffers), len(signals)
     work.wait_count = len(waits)
-    for position, source in enumerate(buffers):
-        work.command_buffers[position] = submitted_handle(ledger, source, COMMAND_BUFFER_KIND, pinned)
+    for position, buffer in enumerate(buffers):
+        work.command_buffers[position] = submitted(ledger, buffer, COMMAND_BUFFER_KIND, pinned)
     for position, source in enumerate(signals):
-        work.signal_semaphores[position] = submitted_handle(ledger, source, SEMAPHORE_KIND, pinned)
+        work.signal_semaphores[position] = submitted(ledger, source, SEMAPHORE_KIND, pinned)
     for position, pair in enumerate(waits):
         if not isinstance(pair, (tuple, list)) or len(pair) != 2:
             raise TypeError(f"wait takes (semaphore, stage mask) pairs, not {pair!r}")
-        work.wait_semaphores[position] = submitted_handle(ledger, pair[0], SEMAPHORE_KIND, pinned)
+        work.wait_semaphores[position] = submitted(ledger, pair[0], SEMAPHORE_KIND, pinned)
         work.wait_stages[position] = read_count(pair[1], "a stage mask", 0xFFFFFFFFULL)
     handle.value = 1
     if not isinstance(fence, Entry):
         read_handle(fence, &handle)
     if handle.value != 0:
         position = len(pinned)
-        submission.fence = submitted_handle(ledger, fence, FENCE_KIND, pinned)
+        submission.fence = submitted(ledger, fence, FENCE_KIND, pinned)
         submission.fence_is_tracked = <size_t>len(pinned) > position
     submission.pinned = pinned
     submission.points = points
@@ -207,7 +208,8 @@ def submit(
     lock()
     cdef Entry unusable = first_unusable(books, submission.pinned)
     cdef PointBase beyond = first_beyond_end(submission.points)
-    if unusable is not None or beyond is not None or lane.ending != NULL or not can_ask(books, lane):
+    cdef bint open_for_work = lane.ending == NULL and can_ask(books, lane)
+    if unusable is not None or beyond is not None or not open_for_work:
         unlock()
         ledger.check_working()
         if unusable is not None:

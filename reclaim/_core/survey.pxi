@@ -164,7 +164,8 @@ cdef struct Grouping:
 cdef void add_to_group(Books* books, Record* record, void* context) noexcept nogil:
     cdef Grouping* grouping = <Grouping*>context
     cdef Reason reason = reason_for(books, record)
-    cdef Group* group = grouping.groups + (record.lane.group if reason == FOR_POINT else <size_t>reason)
+    cdef size_t number = record.lane.group if reason == FOR_POINT else <size_t>reason
+    cdef Group* group = grouping.groups + number
     cdef int place = group.sample_count
     cdef uint64_t since = record.stamp
     if reason != FOR_POINT and record.waited > 0:
@@ -191,7 +192,7 @@ def survey(Ledger ledger not None, double older_than):
     """The backlog by what it waits for, with the oldest few of each group."""
     cdef Books* books = ledger.books
     cdef list lanes = counters(ledger), entries = [], found = []
-    cdef size_t position, count = REASONS + len(lanes)
+    cdef Py_ssize_t position, count = REASONS + len(lanes)
     cdef bytearray space = bytearray(count * (sizeof(Group) + SAMPLES * sizeof(Record)))
     cdef Grouping grouping = Grouping(<Group*><char*>space, NEVER)
     cdef Record* copies = <Record*>(grouping.groups + count)
@@ -209,7 +210,7 @@ def survey(Ledger ledger not None, double older_than):
         for sample in range(group.sample_count):
             record = group.samples[sample]
             copy_record(copies + position * SAMPLES + sample, record)
-            entries.append(None if life_of(record) == NULL else <object>life_of(record).anchor.target)
+            entries.append(entry_of(record))
     for position in range(len(lanes)):
         (<Counter>lanes[position]).lane.group = 0
     unlock()
@@ -267,8 +268,7 @@ def examine(Ledger ledger not None, source):
             unlock()
             find_tracked(ledger, handle, "explained")
             raise ValueError(f"{label(handle)} is neither tracked nor pending")
-        if life_of(record) != NULL:
-            entry = <Entry>life_of(record).anchor.target
+        entry = entry_of(record)
     else:
         record = &entry.life.record
     copy_record(&copy, record)

@@ -37,10 +37,6 @@ cdef class Counter:
         return value
 
     @property
-    def highest_point(self):
-        return self.lane.highest_point
-
-    @property
     def tagged(self):
         return self.lane.tagged
 
@@ -208,7 +204,9 @@ cdef Counter counter_for(Ledger ledger, Source source, uint64_t handle, str name
     if closed:
         raise ledger.closed_error()
     if match.pending != NULL:
-        raise AlreadyRetiredError(f"{label(Handle(handle, kind))} is retired, so it cannot be watched")
+        raise AlreadyRetiredError(
+            f"{label(Handle(handle, kind))} is already retired, so it cannot be watched"
+        )
     if lane != &counter.lane:
         return <Counter>lane.anchor.target
     counter.name = name or f"{'fence' if source == FENCE else 'timeline'} {lane.number}"
@@ -233,6 +231,9 @@ cdef class TimelineBase:
             )
         return point_at(self, number)
 
+    def _last(self):
+        return point_at(self, self._counter.lane.highest_point)
+
     def _next(self):
         cdef Lane* lane = &self._counter.lane
         lock()
@@ -245,10 +246,9 @@ cdef class TimelineBase:
 
 cdef inline PointBase point_at(TimelineBase timeline, uint64_t value):
     cdef Counter counter = timeline._counter
-    cdef type point_type = counter.ledger.point_type
     # Before anything is allocated, which could let another thread take the same value.
     counter.lane.highest_handed = max(counter.lane.highest_handed, value)
-    cdef PointBase point = PointBase.__new__(point_type)
+    cdef PointBase point = <PointBase>instance_of(counter.ledger.point_type, ())
     point.timeline = timeline
     point.value = value
     point.lane = &counter.lane
@@ -264,3 +264,16 @@ cdef class PointBase:
 
     def __init__(self):
         raise TypeError("a Point comes from timeline.at, timeline.next or queue.submit")
+
+    @property
+    def reached(self):
+        """Whether the point is reached. Reads the counter if need be, and never waits for it."""
+        return self._was_seen() or self.value <= self.timeline.completed
+
+    cpdef bint _was_seen(self) except -1:
+        lock()
+        cdef bint seen = self.value <= self.lane.completed
+        unlock()
+        if seen and self.lane.source == FENCE:
+            self.timeline._counter.settle()
+        return seen

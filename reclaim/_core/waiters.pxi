@@ -2,6 +2,10 @@
 # job, which is to run a ready lane, to block on one counter, or to poll the counters left over.
 # There is one more thread than may block, so that due work never waits behind a stalled timeline.
 
+cdef enum:
+    NAP = 200_000
+
+
 cdef inline bint has_unwatched(Books* books) noexcept nogil:
     return books.wanted_count > <size_t>books.watchers
 
@@ -10,7 +14,7 @@ cdef inline void dispatch(Books* books) noexcept nogil:
     """Wake or start a thread if a job has none."""
     if not books.threads_wanted or books.waking or books.paused:
         return
-    if list_first(&books.ready) == NULL:
+    if list_first(&books.ready) == NULL or books.napping:
         if not has_unwatched(books) or (books.polling and books.watchers >= books.max_watchers):
             return
     if books.idle_threads:
@@ -32,7 +36,8 @@ cdef int start_waiter(Books* books) noexcept nogil:
 cdef void* run_waiter(void* argument) noexcept nogil:
     cdef Books* books = <Books*>argument
     cdef Lane* ready
-    cdef bint must_poll
+    cdef bint must_poll, in_burst = False
+    cdef uint64_t parked_at
     thread_begin()
     lock()
     books.waking = False
@@ -53,8 +58,16 @@ cdef void* run_waiter(void* argument) noexcept nogil:
             books.polling = False
         elif has_unwatched(books) and books.watchers < books.max_watchers:
             watch(books)
+        elif in_burst and not books.napping:
+            # Waking a thread for each of a run of retires would cost far more than the destroys.
+            books.napping = True
+            park(books, clock_ns() + NAP)
+            books.napping = False
+            in_burst = list_first(&books.ready) != NULL
         else:
+            parked_at = clock_ns()
             park(books, NEVER)
+            in_burst = list_first(&books.ready) != NULL and clock_ns() - parked_at < NAP
     books.running_threads -= 1
     ring(books, TROUBLE)
     unlock()
