@@ -24,6 +24,8 @@ _BASELINES = (names.DEQUE, names.DEQUE_THREAD, names.C_WAITER)
 _SETTLE = 0.0003  # For a contender's thread to reach its wait.
 _DELAYS = 300_000, 2_300_000  # Nanoseconds. Random, so that no poller is in step with the signal.
 _PATIENCE = 30.0
+# A loop that lets go of the GIL for an instant each turn can starve a Python thread for seconds.
+_BUSY_SPELL = 0.02
 
 
 class _Stopwatch:
@@ -239,6 +241,7 @@ async def _wait_in_thread(contender: Reclaim) -> None:
 async def _signal_and_pass_time(stopwatch: _Stopwatch, contender: Reclaim, load: str) -> None:
     await trio.sleep(_SETTLE)
     stopwatch.signal_soon(contender.semaphore, contender.value)
-    while load == "busy":
+    end = clock() + _BUSY_SPELL
+    while load == "busy" and clock() < end:
         compute(contender.rig.settings.poll_period)
         await trio.lowlevel.checkpoint()
