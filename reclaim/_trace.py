@@ -22,11 +22,14 @@ def write_trace(ledger: Ledger, path: str | os.PathLike[str]) -> None:
         "displayTimeUnit": "ns",
         "otherData": {"dropped_events": dropped},
     }
-    Path(path).write_text(json.dumps(document), encoding="ascii")
+    # Perfetto shows most JSON escapes as they are written, so names go in as plain UTF-8.
+    Path(path).write_text(json.dumps(document, ensure_ascii=False), encoding="utf-8")
 
 
 def _text(name: str) -> str:
-    return name.encode(errors="backslashreplace").decode()  # Parsers reject lone surrogates.
+    text = name.encode(errors="backslashreplace").decode()  # Parsers reject lone surrogates.
+    # Perfetto 52 takes a final backslash to escape the closing quote, and refuses the whole file.
+    return text + " " if text.endswith("\\") else text
 
 
 class _Converter:
