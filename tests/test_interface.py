@@ -1,0 +1,95 @@
+"""Public names are for ever: interface.txt lists them, and may only grow."""
+
+import ast
+import dataclasses
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import reclaim
+import reclaim.auto
+import reclaim.frames
+import reclaim.testing
+
+ROOT = Path(__file__).parent.parent
+
+
+def signature(function):
+    try:
+        found = inspect.signature(function)
+    except (TypeError, ValueError):
+        return ""
+    parameters = [p.replace(annotation=p.empty) for p in found.parameters.values()]
+    if any(parameter.name == "self" for parameter in parameters[:1]):
+        del parameters[0]
+    if any(parameter.name.startswith("_") for parameter in parameters):
+        return ""
+    return str(inspect.Signature(parameters))
+
+
+def members(owner):
+    if issubclass(owner, BaseException):
+        return [name for name in vars(owner) if not name.startswith("_")]
+    if owner is reclaim.Kind:
+        return [*owner.__members__, *owner.__annotations__, "commands", "pool", "used_by_gpu"]
+    fields = [f.name for f in dataclasses.fields(owner)] if dataclasses.is_dataclass(owner) else []
+    return sorted(name for name in {*dir(owner), *fields} if not name.startswith("_"))
+
+
+def interface():
+    # Other classes are made by the library, so their arguments are no promise.
+    made_by_users = {"Reclaimer", "Config", "Recycler", "Frames", "Swapchain"}
+    made_by_users |= {"HeadlessDevice", "CallSpy"}
+    for module in (reclaim, reclaim.frames, reclaim.testing, reclaim.auto):
+        for name in ("configure", "reclaimer_of") if module is reclaim.auto else module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            is_class = isinstance(value, type)
+            yield path + (signature(value) if name in made_by_users or not is_class else "")
+            for member in members(value) if is_class else ():
+                yield f"{path}.{member}{signature(getattr(value, member, None))}"
+
+
+def test_the_public_interface_is_the_promised_one():
+    assert list(interface()) == (ROOT / "tests/interface.txt").read_text().splitlines()
+
+
+def test_every_public_name_is_in_the_manual():
+    manual = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", manual))))
+    names = {line.partition("(")[0].rpartition(".")[2] for line in interface()}
+    assert names - words - set(reclaim.Kind.__members__) == set()
+
+
+def test_importing_needs_no_loader_and_starts_no_thread():
+    program = (
+        "import os, sys, reclaim\n"
+        "assert 'vulkan' not in sys.modules\n"
+        "assert 'libvulkan' not in open('/proc/self/maps').read()\n"
+        "assert len(os.listdir('/proc/self/task')) == 1\n"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=60)
+
+
+@pytest.mark.parametrize("name", ["ledger", "allocator"])
+def test_a_stub_promises_only_what_its_module_has(name):
+    def check(body, owner):
+        for node in body:
+            if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
+                yield from check(node.body, getattr(owner, node.name))
+            elif isinstance(node, ast.AnnAssign):
+                assert hasattr(owner, node.target.id)
+            elif isinstance(node, ast.FunctionDef):
+                real = getattr(owner, node.name)
+                if not node.name.startswith("__") and not node.decorator_list:
+                    arguments = [*node.args.args, node.args.vararg, *node.args.kwonlyargs]
+                    stubbed = [argument.arg for argument in arguments if argument]
+                    yield stubbed, list(inspect.signature(real).parameters)
+
+    stub = ast.parse((ROOT / f"reclaim/_core/{name}.pyi").read_text())
+    for stubbed, real in check(stub.body, importlib.import_module(f"reclaim._core.{name}")):
+        assert stubbed == real
