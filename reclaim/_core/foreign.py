@@ -1,5 +1,6 @@
 """Handles and allocators in the forms that the compiled path does not read by itself."""
 
+import _ctypes
 import ctypes
 import operator
 import re
@@ -72,8 +73,8 @@ def address(pointer: Any, role: str) -> int:
         return pointer.value or 0
     if isinstance(pointer, ctypes.Structure):
         return ctypes.addressof(pointer)
-    if isinstance(pointer, (ctypes._Pointer, ctypes._CFuncPtr, _BYREF)):
-        return ctypes.cast(pointer, ctypes.c_void_p).value or 0  # type: ignore[arg-type]
+    if isinstance(pointer, (ctypes._Pointer, _ctypes.CFuncPtr, _BYREF)):
+        return ctypes.cast(pointer, ctypes.c_void_p).value or 0
     return _integer(pointer, f"{role} to be a cffi or ctypes pointer, or an address")
 
 

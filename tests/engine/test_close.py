@@ -189,7 +189,8 @@ def test_a_forked_child_collects_garbage_and_exits_without_a_vulkan_call(backgro
         class Owner: pass
         spy, owner = CallSpy(), Owner()
         config = reclaim.Config(background={background})
-        with reclaim.Reclaimer(gpu.device, config, get_device_proc_addr=spy.get_device_proc_addr) as r:
+        resolver = spy.get_device_proc_addr
+        with reclaim.Reclaimer(gpu.device, config, get_device_proc_addr=resolver) as r:
             timeline, spare = r.timeline(), r.timeline()
             r.retire(gpu.create_buffer(), timeline.at(1))
             r.track(gpu.create_buffer(), owner=owner)

@@ -66,7 +66,7 @@ def test_the_callers_own_batches_go_first_in_the_same_call(rig, queue):
 def test_a_failed_submit_strands_nothing(rig, queue):
     gate, [resource] = rig.reclaimer.timeline(), rig.tracked(1)
     rig.spy.fail("vkQueueSubmit", OUT_OF_DEVICE_MEMORY)
-    with pytest.raises(ReclaimError, match="OUT_OF_DEVICE_MEMORY.*nothing was submitted") as raised:
+    with pytest.raises(ReclaimError, match="DEVICE_MEMORY; nothing was submitted") as raised:
         queue.submit([], uses=[resource], after=gate.at(1))
     assert (raised.value.result, queue.last.value) == (OUT_OF_DEVICE_MEMORY, 0)
     rig.reclaimer.retire_many([resource, gate.semaphore])
