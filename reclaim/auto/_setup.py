@@ -72,14 +72,14 @@ def create_device(command: Command) -> Function:
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         given_physical, given, allocator, out = command.bind(args, kwargs)
         physical = as_pointer(given_physical, command.types[0])
-        info = ffi.new(command.types[1], as_pointer(given, command.types[1])[0])
-        instance = _instance_of(physical)
-        added = _device_extensions(physical, instance, _enabled(info))
-        with _extensions_added(info, added), _timeline_feature_on(info):
-            result = command.function(physical, info, allocator, out)
+        with _own_copy(as_pointer(given, command.types[1])) as info:
+            instance = _instance_of(physical)
+            added = _device_extensions(physical, instance, _enabled(info))
+            with _extensions_added(info, added), _timeline_feature_on(info):
+                result = command.function(physical, info, allocator, out)
         handle = result[0] if out else result
         try:
-            queues = _queues(handle, info)
+            queues = _queues(handle, as_pointer(given, command.types[1]))
             own = identify(allocator)
             Device(handle, instance.handle, own, instance.allocator, queues, caller())
         except BaseException:
@@ -140,6 +140,27 @@ def _device_extensions(physical: Any, instance: _Instance, enabled: list[str]) -
     if version < (1, 1) and _POOL_ERRORS in offered and _EXCLUDES_POOL_ERRORS not in enabled:
         return [_TIMELINE, _POOL_ERRORS]
     return [_TIMELINE]
+
+
+@contextlib.contextmanager
+def _own_copy(given: Any) -> Iterator[Any]:
+    """A copy of a VkDeviceCreateInfo, and of its queue priorities.
+
+    The binding has already freed the priorities of a queue info that was built inline. Such
+    programs work because nothing has reused that memory yet, so read it before we allocate any.
+    """
+    requests = [given.pQueueCreateInfos[index] for index in range(given.queueCreateInfoCount)]
+    values = [
+        list(each.pQueuePriorities[0 : each.queueCount]) if each.pQueuePriorities else None
+        for each in requests
+    ]
+    priorities = [ffi.new("float[]", each) if each else ffi.NULL for each in values]
+    copies = ffi.new("VkDeviceQueueCreateInfo[]", requests)
+    for copy, array in zip(copies, priorities, strict=True):
+        copy.pQueuePriorities = array
+    info = ffi.new("VkDeviceCreateInfo *", given[0])
+    info.pQueueCreateInfos = copies
+    yield info
 
 
 @contextlib.contextmanager

@@ -137,3 +137,20 @@ def test_a_lost_device_gives_the_bindings_error_and_can_still_be_torn_down(app, 
 def test_configure_refuses_what_is_no_config():
     with pytest.raises(TypeError, match=r"reclaim\.Config"):
         vk.configure({"background": False})
+
+
+def test_queue_priorities_are_read_before_their_memory_can_be_reused(app, intercept):
+    request = vk.VkDeviceQueueCreateInfo(pQueuePriorities=[0.5])
+    seen = []
+
+    def reuse(*_):
+        request.pQueuePriorities[0] = 7.0
+
+    def note(physical, info, *_):
+        seen.append(info.pQueueCreateInfos[0].pQueuePriorities[0])
+
+    intercept("vkEnumeratePhysicalDevices", reuse)
+    intercept("vkCreateDevice", note)
+    info = vk.VkDeviceCreateInfo(pQueueCreateInfos=[request])
+    vk.vkDestroyDevice(vk.vkCreateDevice(app.physical, info, None), None)
+    assert (seen, request.pQueuePriorities[0]) == ([0.5], 7.0)
