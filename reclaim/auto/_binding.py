@@ -1,6 +1,6 @@
 """How the `vulkan` package takes arguments, so that wrappers accept exactly what it does."""
 
-import inspect
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -33,15 +33,18 @@ class Command:
 
     def bind(self, args: Arguments, kwargs: dict[str, Any]) -> Arguments:
         """One value for each parameter, in order."""
-        missing = len(self.names) - len(args)
-        if not kwargs and 0 <= missing <= len(self._defaults):
-            return args + self._defaults[len(self._defaults) - missing :]
-        try:
-            bound = inspect.signature(self.function).bind(*args, **kwargs)
-        except TypeError as error:
-            raise TypeError(f"{self.name}() {error}") from None
-        bound.apply_defaults()
-        return bound.args
+        if not kwargs and len(args) == len(self.names):
+            return args
+        return _binder(self.name, self.names, self._defaults)(*args, **kwargs)
+
+
+@functools.cache
+def _binder(name: str, names: tuple[str, ...], defaults: Arguments) -> Callable[..., Arguments]:
+    # `inspect.Signature.bind` costs several times as much as the Vulkan call itself.
+    parameters = ", ".join(names)
+    binder: Callable[..., Arguments] = eval(f"lambda {parameters}: ({parameters},)")
+    binder.__qualname__, binder.__defaults__ = name, defaults
+    return binder
 
 
 def kind_of(ctype: Any) -> Kind | None:
