@@ -15,6 +15,7 @@ _known: weakref.WeakValueDictionary[bytes, "Allocator"] = weakref.WeakValueDicti
 
 # The allocators that have destroys waiting.
 waiting: set["Allocator"] = set()
+_listing = threading.RLock()
 
 
 class Allocator:
@@ -27,44 +28,54 @@ class Allocator:
         self._only_thread: int | None = threading.get_ident()
         self._unasked = threading.RLock()
 
-    def defer(self, device: object, points: list[Point], destroy: Callable[[], None]) -> None:
-        backlog = self._backlogs.get(device) or self._backlogs.setdefault(device, Backlog())
-        backlog.entries.append((points, destroy))
-        waiting.add(self)
+    def defer(
+        self, device: object, points: list[Point], destroy: Callable[[], None], *, first: bool
+    ) -> None:
+        with _listing:
+            backlog = self._backlogs.get(device) or self._backlogs.setdefault(device, Backlog())
+            (backlog.entries.appendleft if first else backlog.entries.append)((points, destroy))
+            waiting.add(self)
 
     def waits_on(self, device: object) -> bool:
         return bool(self._backlogs.get(device, Backlog()).entries)
 
-    def run(self) -> None:
-        """Run the due destroys, inside a call in which the program expects its allocator to run."""
+    def run(self, device: object) -> None:
+        """Run the due destroys, inside a call in which the program expects its allocator to run.
+
+        Only those on `device`: another thread may be ending any other.
+        """
         if self._only_thread not in (None, threading.get_ident()):
             with self._unasked:
                 self._only_thread = None
-        self._run_due()
+        self._run_due(device)
 
     def run_if_only_thread(self) -> None:
         """Run the due destroys inside any call, if no other thread has used this allocator."""
         if self._only_thread == threading.get_ident():
             with self._unasked:
                 if self._only_thread is not None:
-                    self._run_due()
+                    for device in list(self._backlogs):
+                        self._run_due(device)
 
     def run_all(self, device: object) -> None:
         """Run every destroy for `device`, which is idle."""
-        for destroy in self._backlogs.pop(device, Backlog()).take():
-            destroy()
-        if not self._backlogs:
-            waiting.discard(self)
+        with self._unasked:
+            for destroy in self._backlogs.pop(device, Backlog()).take():
+                destroy()
+        self._update_listing()
 
-    def _run_due(self) -> None:
-        if self not in waiting:
-            return
-        waiting.discard(self)
-        for backlog in list(self._backlogs.values()):
+    def _run_due(self, device: object) -> None:
+        if (backlog := self._backlogs.get(device)) and backlog.entries:
             for destroy in backlog.take_due():
                 destroy()
-            if backlog.entries:
+            self._update_listing()
+
+    def _update_listing(self) -> None:
+        with _listing:
+            if any(backlog.entries for backlog in list(self._backlogs.values())):
                 waiting.add(self)
+            else:
+                waiting.discard(self)
 
 
 def identify(given: Any) -> Allocator | None:

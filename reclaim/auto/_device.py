@@ -108,6 +108,7 @@ class Queue:
         self.point = self.engine.last  # Of the program's last submit, which has `fence`.
         # A point does not cover the fence of its own submit, but the next point does.
         self.fence: Any = None
+        self.fence_seen: Point | None = None  # The last `point` whose fence was waited for.
         self.fence_keeper: Recording | None = None
         self.presents: set[Recording] = set()
 

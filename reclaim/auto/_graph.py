@@ -17,7 +17,7 @@ clock = itertools.count(1)
 
 
 class Node:
-    """Finalizers may destroy at any moment, so always iterate over a copy of `uses` or `users`."""
+    """Threads and finalizers destroy at any moment, so iterate over a copy of `uses` or `users`."""
 
     __slots__ = ("addressed", "keepers", "users", "uses")
 
@@ -35,10 +35,14 @@ class Node:
 
     def unlink(self) -> None:
         """Leave the graph."""
-        while self.uses:
-            self.uses.popitem()[0].users.discard(self)
-        while self.users:
-            self.users.pop().uses.pop(self, None)
+        if self.uses:
+            for each in [*self.uses]:
+                each.users.discard(self)
+            self.uses.clear()
+        if self.users:
+            for each in [*self.users]:
+                each.uses.pop(self, None)
+            self.users.clear()
 
     def finish(self) -> None:
         """Called once, when the program has destroyed this and no recording keeps it."""

@@ -31,6 +31,10 @@ class Memory(Object):
         imported = vk.VK_STRUCTURE_TYPE_IMPORT_MEMORY_HOST_POINTER_INFO_EXT
         self._borrowed = bool(find_in_chain(info, imported, "VkImportMemoryHostPointerInfoEXT"))
 
+    def finish(self) -> None:
+        self._borrowed = False  # Its free has returned, so a wait would only block another call.
+        super().finish()
+
     def retire(self, points: list[Point]) -> None:
         # The program may release the host memory behind it as soon as its free returns.
         if self._borrowed and wait(points, self.device.timeout):
@@ -90,7 +94,7 @@ def create(command: Command, kind: Kind) -> Function:
         site = caller()
         allocator = None if allocator_index is None else identify(args[allocator_index])
         if in_effect := allocator or device.allocator:
-            in_effect.run()
+            in_effect.run(device)
         if kind is Kind.DEVICE_MEMORY:
             device.collect()  # What was just freed goes first, as the program expects.
         elif kind is Kind.SWAPCHAIN_KHR:
@@ -120,7 +124,7 @@ def _with_room(device: Device, allocator: Allocator | None, allocate: Callable[[
             pass
         relieve(device)
         if allocator:
-            allocator.run()
+            allocator.run(device)
         device.attend()
     return allocate()
 
@@ -173,7 +177,7 @@ def destroy(command: Command, kind: Kind) -> Function:
         table.remove(found, site)
         found.destroy(site)
         if in_effect := allocator or device.allocator:
-            in_effect.run()
+            in_effect.run(device)
         elif device.polled:
             device.collect()
 

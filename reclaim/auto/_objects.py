@@ -1,5 +1,6 @@
 """One record for each object that the program made, and the table that finds it by handle."""
 
+import threading
 from typing import TYPE_CHECKING, Any
 
 from reclaim import NOW, ClosedError, Kind, Point, Resource
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 # A second destroy is caught for at least this many later destroys of its kind.
 _REMEMBERED = 4096
+_indexing = threading.RLock()
 
 
 class Object(Node):
@@ -88,7 +90,9 @@ class Object(Node):
             if self.resource is not None:
                 self.resource.retire(points[0] if len(points) == 1 else points or NOW)
             elif allocator := self.allocator or self.device.allocator:
-                allocator.defer(self.device, points, self.destroy_now)
+                allocator.defer(
+                    self.device, points, self.destroy_now, first=self.kind not in _USED_BY_GPU
+                )
             else:
                 self.device.reclaimer.retire(self.handle, points or NOW)
         except ClosedError:  # Halted at exit. Its last `close` destroys what it tracks.
@@ -152,9 +156,12 @@ class Table:
         return found
 
     def _index_dead(self) -> None:
-        if count := len(self._just_dead):
-            batch, self._just_dead[:count] = self._just_dead[:count], []
+        if not self._just_dead:
+            return
+        with _indexing:
+            batch = self._just_dead[:]
             for gone in batch:
                 if len(self._dead) >= _REMEMBERED:
                     self._long_dead, self._dead = self._dead, {}
                 self._dead[gone.handle] = gone
+            del self._just_dead[: len(batch)]  # Last, so that other threads wait for the index.

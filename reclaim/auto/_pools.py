@@ -4,6 +4,7 @@ A free needs its pool to itself, which only the program can arrange. So a deferr
 the program's next allocate, free or reset on that pool.
 """
 
+import threading
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -22,16 +23,18 @@ _POOL_EXHAUSTED = (
     vk.VkErrorOutOfHostMemory,
 )
 _ARRAYS = {kind: ffi.typeof(kind.type_name + "[]") for kind in Kind if kind.pool}
+_noting_uses = threading.RLock()
 
 
 class Child(Object):
     """An object that lives in a pool."""
 
-    __slots__ = ("_past_uses", "pool")
+    __slots__ = ("_freed", "_past_uses", "pool")
 
     def __init__(self, pool: "Pool", kind: Kind, handle: Any, site: Site) -> None:
         super().__init__(pool.device, kind, handle, None, site)
         self.pool = pool
+        self._freed = pool.freed
         self._past_uses: dict[object, Point] = {}
         table = self.device.tables[kind]
         if stale := cast(Child | None, table.live.get(handle)):  # It was freed unseen.
@@ -42,8 +45,9 @@ class Child(Object):
 
     def note_uses(self, points: dict[object, Point]) -> None:
         for queue, point in list(points.items()):
-            if queue not in self._past_uses or self._past_uses[queue].value < point.value:
-                self._past_uses[queue] = point
+            with _noting_uses:  # Or an older point could replace another thread's newer one.
+                if queue not in self._past_uses or self._past_uses[queue].value < point.value:
+                    self._past_uses[queue] = point
 
     def own_uses(self) -> list[Point]:
         """The submits that were seen to use this very object."""
@@ -54,9 +58,9 @@ class Child(Object):
 
     def retire(self, points: list[Point]) -> None:
         if self in self.pool.children:
-            self.pool.children.remove(self)
+            self.pool.children.discard(self)
             self.leave()
-            self.pool.freed.entries.append((points, self))
+            self._freed.entries.append((points, self))
 
     def drop(self, site: Site) -> None:
         """It goes with its pool's reset or destroy, and must not be freed."""
@@ -133,7 +137,7 @@ class Pool(Object):
         super().retire(points)
 
     def drop_children(self, site: Site) -> None:
-        self.freed.take()
+        self.freed = Backlog()  # A child that another thread is just retiring goes to the old one.
         for child in list(self.children):
             child.drop(site)
 
@@ -144,6 +148,9 @@ class Pool(Object):
             self.device.destroy_command(kind)(
                 self.device.handle, self.handle, len(children), handles
             )
+
+    def free_due(self) -> None:
+        self.free(self.freed.take_due())
 
     def free_unused(self) -> None:
         """Give back the room of each freed child whose own work is done, whatever else runs."""
@@ -213,7 +220,12 @@ def allocate(command: Command, kind: Kind) -> Function:
 
 def _with_room(pool: Pool | None, allocate: Callable[[], Any]) -> Any:
     if pool is not None:
-        pool.free_unused()
+        if allocator := pool.allocator or pool.device.allocator:
+            allocator.run(pool.device)
+        if pool.kind is Kind.DESCRIPTOR_POOL:
+            pool.free_unused()
+        else:  # It has no fixed capacity, so wait also for submits that were not seen.
+            pool.free_due()
         for relieve in (pool.wait_for_freed, pool.give_up_kept):
             try:
                 return allocate()
@@ -267,7 +279,7 @@ def free(command: Command, kind: Kind) -> Function:
             child = table.live.get(handle) or make(pool, kind, handle, site)
             table.remove(child, site)
             child.destroy(site)
-        pool.free(pool.freed.take_due())
+        pool.free_due()
 
     return wrapper
 

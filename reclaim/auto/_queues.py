@@ -28,9 +28,12 @@ class Fence(Object):
     def destroy(self, site: Site) -> None:
         device = self.device
         for queue in device.queues:
-            if queue.fence == self.handle and vk.lib.vkGetFenceStatus(device.handle, self.handle):
+            if queue.fence != self.handle or queue.fence_seen is queue.point:
+                continue
+            if vk.lib.vkGetFenceStatus(device.handle, self.handle):
                 keeper = queue.fence_keeper = queue.fence_keeper or device.graph.begin()
                 keeper.link([self])
+                site.waited[self.kind] = site.waited.get(self.kind, 0) + 1
         super().destroy(site)
 
 
@@ -180,8 +183,10 @@ def wait_for_fences(command: Command) -> Function:
         last = [(queue, queue.fence, queue.point) for queue in device.queues] if device else []
         command.function(*args)
         for queue, fence, point in last:
-            if fence and not queue.reached(point) and fence in fences(args):
-                wait([point], _LONGEST_LAG)
+            if fence and fence in fences(args):
+                queue.fence_seen = point
+                if not queue.reached(point):
+                    wait([point], _LONGEST_LAG)
         if device is not None:
             device.epoch = object()
             if _allocators.waiting:

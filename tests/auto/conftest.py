@@ -9,6 +9,7 @@ import pytest
 import vulkan
 
 from reclaim import Config, auto
+from reclaim.auto import _device
 
 from support import address
 
@@ -25,7 +26,8 @@ class WatchedApp(App):
         self._gate = None
         self._gate_value = self._opened = 0
         super().__init__(auto, version, **options)
-        self.reclaimer = auto.reclaimer_of(self.device)
+        # Not `reclaimer_of`, which turns off the shared look at the queues that most programs use.
+        self.reclaimer = _device.devices[self.device].reclaimer
 
     def on_message(self, message):
         pass

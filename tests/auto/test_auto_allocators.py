@@ -6,6 +6,7 @@ import pytest
 
 from reclaim import CountingAllocator
 from reclaim import auto as vk
+from reclaim.auto import _device
 
 
 class PythonAllocator:
@@ -13,6 +14,7 @@ class PythonAllocator:
 
     def __init__(self):
         self.blocks, self.threads, self._memory = {}, set(), []
+        self.on_free = lambda: None
         self._callbacks = {
             "pfnAllocation": vk.ffi.callback("PFN_vkAllocationFunction", self._allocate),
             "pfnReallocation": vk.ffi.callback("PFN_vkReallocationFunction", self._reallocate),
@@ -38,6 +40,7 @@ class PythonAllocator:
 
     def _free(self, user, block):
         self.threads.add(threading.get_ident())
+        self.on_free()
         if block:
             del self.blocks[block]
 
@@ -132,3 +135,37 @@ def test_another_threads_collect_does_not_call_the_devices_allocator(allocator, 
     vk.vkDestroyBuffer(app.device, buffer, None)
     on_another_thread(app.settle)
     assert app.spy.count(buffer) == 0
+
+
+def test_a_kind_that_the_gpu_never_uses_does_not_wait_behind_its_allocators_backlog(app, allocator):
+    buffer = app.bare_buffer(allocator.struct())
+    cache = vk.vkCreatePipelineCache(app.device, vk.VkPipelineCacheCreateInfo(), allocator.struct())
+    app.hold_queue()
+    vk.vkDestroyBuffer(app.device, buffer, allocator.struct())
+    vk.vkDestroyPipelineCache(app.device, cache, allocator.struct())
+    assert app.destroys(buffer, cache) == [0, 1]
+
+
+def test_a_thread_that_allocates_from_a_pool_uses_the_pools_allocator(app, allocator):
+    pool = vk.vkCreateCommandPool(app.device, vk.VkCommandPoolCreateInfo(), allocator.struct())
+    buffer = app.bare_buffer(allocator.struct())
+    on_another_thread(lambda: app.begin(pool))
+    app.hold_queue()
+    vk.vkDestroyBuffer(app.device, buffer, allocator.struct())
+    app.settle()
+    assert app.destroys(buffer) == [0]
+
+
+def test_a_device_finds_its_backlog_while_the_allocator_runs_for_another(make_app, allocator):
+    ending, other = make_app(), make_app()
+    vk.vkDestroyBuffer(other.device, other.bare_buffer(allocator.struct()), allocator.struct())
+    running, pending = other.bare_buffer(allocator.struct()), ending.bare_buffer(allocator.struct())
+    ending.hold_queue()
+    vk.vkDestroyBuffer(ending.device, pending, allocator.struct())
+    listed = []
+    allocator.on_free = lambda: listed.append(
+        _device.devices[ending.device].has_allocator_backlog()
+    )
+    vk.vkDestroyBuffer(other.device, running, allocator.struct())
+    allocator.on_free = lambda: None
+    assert set(listed) == {True}

@@ -7,11 +7,13 @@ import pytest
 import vulkan
 from tutorial import SIZE, Kernel
 
-from reclaim import AlreadyRetiredError, Config
+from reclaim import AlreadyRetiredError, Config, Kind
 from reclaim import auto as vk
-from reclaim.auto import _objects
+from reclaim.auto import _objects, _summary
 
 from support import address
+
+HOST_ALLOCATION = vk.VK_EXTERNAL_MEMORY_HANDLE_TYPE_HOST_ALLOCATION_BIT_EXT
 
 
 def gated_batch_2(app):
@@ -266,15 +268,18 @@ def test_an_allocation_that_cannot_succeed_raises_the_bindings_error(app, interc
         app.buffer()
 
 
-def test_imported_host_memory_is_freed_before_the_call_returns(make_app):
-    app = make_app(extensions=["VK_EXT_external_memory_host"])
+def imported_memory(app):
     block = vk.ffi.new("char[]", 3 * 65536)
     imported = vk.VkImportMemoryHostPointerInfoEXT(
-        handleType=vk.VK_EXTERNAL_MEMORY_HANDLE_TYPE_HOST_ALLOCATION_BIT_EXT,
-        pHostPointer=(address(block) + 65535) & -65536,
+        handleType=HOST_ALLOCATION, pHostPointer=(address(block) + 65535) & -65536
     )
     info = vk.VkMemoryAllocateInfo(pNext=imported, allocationSize=65536)
-    memory = vk.vkAllocateMemory(app.device, info, None)
+    return vk.vkAllocateMemory(app.device, info, None), block
+
+
+def test_imported_host_memory_is_freed_before_the_call_returns(make_app):
+    app = make_app(extensions=["VK_EXT_external_memory_host"])
+    memory, _block = imported_memory(app)
     app.submit()
     vk.vkFreeMemory(app.device, memory, None)
     (call,) = [call for call in app.spy.calls if call.command == "vkFreeMemory"]
@@ -321,3 +326,64 @@ def test_finalizers_may_destroy_in_the_middle_of_any_call(app):
     gc.collect()
     app.settle()
     assert set(app.destroys(*handles)) == {1}
+
+
+def test_a_fence_that_was_waited_for_and_reset_does_not_wait(app):
+    fence = app.fence()
+    app.submit(fence=fence)
+    app.wait(fence)
+    vk.vkResetFences(app.device, 1, [fence])
+    vk.vkDestroyFence(app.device, fence, None)
+    assert app.destroys(fence) == [1]
+
+
+def test_a_fence_that_is_submitted_again_waits_again_and_is_counted(app):
+    def counted():
+        return sum(site.waited.get(Kind.FENCE, 0) for site in _summary._sites.values())
+
+    fence, before = app.fence(), counted()
+    app.submit(fence=fence)
+    app.wait(fence)
+    vk.vkResetFences(app.device, 1, [fence])
+    app.hold_queue()
+    app.submit(fence=fence)
+    vk.vkDestroyFence(app.device, fence, None)
+    app.open_gate()
+    app.reclaimer.queue(app.queue).last.wait_sync(10)
+    assert (app.destroys(fence), counted()) == ([0], before + 1)
+
+
+@pytest.mark.parametrize("through", ["auto", "reclaimer"])
+def test_a_submit_between_two_destroys_is_seen_by_the_second(app, through):
+    first, second, third = (app.bare_buffer() for _ in range(3))
+    app.hold_queue()
+    app.settle()
+    vk.vkDestroyBuffer(app.device, first, None)
+    if through == "auto":
+        app.hold_queue()
+    else:
+        reclaimer = vk.reclaimer_of(app.device)
+        vk.vkDestroyBuffer(app.device, second, None)
+        app._gate_value += 1
+        gate = reclaimer.timeline(app._gate).at(app._gate_value)
+        reclaimer.queue(app.queue).submit([], after=gate)
+    vk.vkDestroyBuffer(app.device, third, None)
+    assert app.destroys(third) == [0]
+
+
+def test_imported_host_memory_that_a_recording_kept_does_not_block_the_submit(make_app):
+    config = Config(shutdown_timeout=3600)
+    app = make_app((1, 2), config=config, extensions=["VK_EXT_external_memory_host"])
+    memory, _block = imported_memory(app)
+    external = vk.VkExternalMemoryBufferCreateInfo(handleTypes=HOST_ALLOCATION)
+    info = vk.VkBufferCreateInfo(pNext=external, size=SIZE, usage=3)
+    buffer = vk.vkCreateBuffer(app.device, info, None)
+    vk.vkBindBufferMemory(app.device, buffer, memory, 0)
+    commands = app.begin(app.command_pool())
+    vk.vkCmdFillBuffer(commands, buffer, 0, SIZE, 0)
+    vk.vkEndCommandBuffer(commands)
+    app.destroy_buffer(buffer, memory)
+    app.hold_queue()
+    app.submit(commands)
+    assert app.destroys(memory) == [0]
+    app.close()

@@ -166,3 +166,14 @@ def test_freeing_a_set_after_its_pool_was_reset_is_a_second_destroy(app):
     vk.vkResetDescriptorPool(app.device, kernel.pool, 0)
     with pytest.raises(AlreadyRetiredError):
         kernel.free(descriptors)
+
+
+def test_a_command_buffer_that_was_submitted_through_the_reclaimer_is_not_freed_early(app):
+    pool = app.command_pool()
+    commands = app.begin(pool)
+    vk.vkEndCommandBuffer(commands)
+    app.hold_queue()
+    vk.reclaimer_of(app.device).queue(app.queue).submit([commands])
+    vk.vkFreeCommandBuffers(app.device, pool, 1, [commands])
+    app.begin(pool)
+    assert app.destroys(commands) == [0]
