@@ -253,8 +253,8 @@ class Device:
                 "work must be able to finish before its device is destroyed"
             )
         # No point covers a present or the last fence, and the caller owns every queue now.
-        with self.all_queues_locked():
-            vk.lib.vkDeviceWaitIdle(self.handle)
+        with self.all_queues_locked(), contextlib.suppress(vk.VkError):
+            vk.vkDeviceWaitIdle(self.handle)
         try:
             self._release_objects()
             self.reclaimer.close(device_idle=True)

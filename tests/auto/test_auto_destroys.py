@@ -1,7 +1,9 @@
 """A destroy waits for all work submitted so far, and a wrong one raises at the call."""
 
+import copy
 import gc
 import threading
+import types
 
 import pytest
 import vulkan
@@ -9,7 +11,7 @@ from tutorial import SIZE, Kernel
 
 from reclaim import AlreadyRetiredError, Config, Kind
 from reclaim import auto as vk
-from reclaim.auto import _objects, _summary
+from reclaim.auto import _device, _lifetimes, _objects, _summary
 
 from support import address
 
@@ -75,7 +77,8 @@ def test_the_second_form_of_submit_is_covered(make_app, name):
 def test_a_sparse_bind_is_covered(make_app, gpu):
     if not vk.vkGetPhysicalDeviceFeatures(gpu.physical_device).sparseBinding:
         pytest.skip("needs the sparseBinding feature")
-    app = make_app(core_features=vk.VkPhysicalDeviceFeatures(sparseBinding=True))
+    features = vk.VkPhysicalDeviceFeatures(sparseBinding=True)
+    app = make_app(config=Config(background=False), core_features=features)
     info = vk.VkBufferCreateInfo(flags=vk.VK_BUFFER_CREATE_SPARSE_BINDING_BIT, size=SIZE, usage=3)
     buffer = vk.vkCreateBuffer(app.device, info, None)
     requirements = vk.vkGetBufferMemoryRequirements(app.device, buffer)
@@ -85,6 +88,7 @@ def test_a_sparse_bind_is_covered(make_app, gpu):
     )
     app.hold_queue()
     app.settle()
+    vk.vkDestroyBuffer(app.device, app.bare_buffer(), None)  # It sees an idle queue.
     app._gate_value += 1
     values = vk.VkTimelineSemaphoreSubmitInfo(pWaitSemaphoreValues=[app._gate_value])
     info = vk.VkBindSparseInfo(pNext=values, pWaitSemaphores=[app._gate], pBufferBinds=[binds])
@@ -354,7 +358,8 @@ def test_a_fence_that_is_submitted_again_waits_again_and_is_counted(app):
 
 
 @pytest.mark.parametrize("through", ["auto", "reclaimer"])
-def test_a_submit_between_two_destroys_is_seen_by_the_second(app, through):
+def test_a_submit_between_two_destroys_is_seen_by_the_second(make_app, through):
+    app = make_app(config=Config(background=False))  # So an early destroy shows at once.
     first, second, third = (app.bare_buffer() for _ in range(3))
     app.hold_queue()
     app.settle()
@@ -371,9 +376,9 @@ def test_a_submit_between_two_destroys_is_seen_by_the_second(app, through):
     assert app.destroys(third) == [0]
 
 
-def test_imported_host_memory_that_a_recording_kept_does_not_block_the_submit(make_app):
-    config = Config(shutdown_timeout=3600)
-    app = make_app((1, 2), config=config, extensions=["VK_EXT_external_memory_host"])
+def test_imported_host_memory_that_a_recording_kept_blocks_no_submit(make_app, monkeypatch):
+    app = make_app(extensions=["VK_EXT_external_memory_host"])
+    monkeypatch.setattr(_lifetimes, "wait", lambda *_: pytest.fail("the submit waited"))
     memory, _block = imported_memory(app)
     external = vk.VkExternalMemoryBufferCreateInfo(handleTypes=HOST_ALLOCATION)
     info = vk.VkBufferCreateInfo(pNext=external, size=SIZE, usage=3)
@@ -387,3 +392,27 @@ def test_imported_host_memory_that_a_recording_kept_does_not_block_the_submit(ma
     app.submit(commands)
     assert app.destroys(memory) == [0]
     app.close()
+
+
+@pytest.mark.parametrize("busy", [0, 1])
+def test_a_destroy_waits_for_every_queue(make_app, monkeypatch, busy):
+    """lavapipe has one queue, so a host timeline plays another."""
+    app = make_app(config=Config(background=False))
+    device, timeline = _device.devices[app.device], app.reclaimer.host_timeline()
+    buffer, other = app.bare_buffer(), copy.copy(device.queues[0])
+    other.engine = types.SimpleNamespace(timeline=timeline, last=timeline.at(1))
+    app.hold_queue()
+    with monkeypatch.context() as patch:
+        patch.setattr(device, "queues", [*device.queues, other])
+        vk.vkDestroyBuffer(app.device, buffer, None)
+
+    def finish_real_queue():
+        app.open_gate()
+        vk.vkQueueWaitIdle(app.queue)
+
+    finishers = [finish_real_queue, lambda: timeline.signal(1)]
+    finishers[1 - busy]()
+    app.reclaimer.collect()
+    early = app.spy.count(buffer)
+    finishers[busy]()
+    assert (early, app.destroys(buffer)) == (0, [1])

@@ -154,3 +154,13 @@ def test_queue_priorities_are_read_before_their_memory_can_be_reused(app, interc
     info = vk.VkDeviceCreateInfo(pQueueCreateInfos=[request])
     vk.vkDestroyDevice(vk.vkCreateDevice(app.physical, info, None), None)
     assert (seen, request.pQueuePriorities[0]) == ([0.5], 7.0)
+
+
+def test_the_last_fence_goes_only_after_an_idle_wait(app, intercept):
+    fence, destroyed_before = app.fence(), []
+    app.hold_queue()
+    app.submit(fence=fence)
+    vk.vkDestroyFence(app.device, fence, None)
+    intercept("vkDeviceWaitIdle", lambda _: destroyed_before.append(app.spy.count(fence)))
+    app.close()
+    assert (destroyed_before, app.destroys(fence)) == ([0], [1])

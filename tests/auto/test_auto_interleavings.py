@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 from tutorial import SIZE, Kernel
 
-from reclaim import AlreadyRetiredError
+from reclaim import AlreadyRetiredError, Config
 from reclaim import auto as vk
 
 FOLDER = os.path.dirname(vk.__file__)
@@ -78,7 +78,8 @@ def test_a_set_that_is_let_go_during_its_pools_reset_is_not_freed_afterwards(app
             break
 
 
-def test_a_submit_in_the_middle_of_a_destroy_is_seen_by_the_next_destroy(app):
+def test_a_submit_in_the_middle_of_a_destroy_is_seen_by_the_next_destroy(make_app):
+    app = make_app(config=Config(background=False))  # So an early destroy shows at once.
     for line in itertools.count():
         first, second = app.bare_buffer(), app.bare_buffer()
         destroy = partial(vk.vkDestroyBuffer, app.device, first, None)
