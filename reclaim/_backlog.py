@@ -23,13 +23,16 @@ def drain_steps(engine: Engine, on_event_loop: bool) -> Steps:
         if (pause != 0 or backlog.remaining == 0) and outlook.is_exhausted(backlog):
             break
         yield until_next_look(engine, pause)
+    engine.ledger.settle()
     while engine.ledger.let_go(1000):
         yield 0
 
 
 def until_next_look(engine: Engine, pause: float | None) -> float | None:
-    """While destroys are running, an Outlook may have put off its look, and no ring is sure."""
-    return BLOCKING_SLICE if pause is None and engine.ledger.busy else pause
+    """No ring is sure when an Outlook has put off its look, or when a pool's thread ends."""
+    if pause is None and (engine.ledger.busy or engine.ledger.due_pools()):
+        return BLOCKING_SLICE
+    return pause
 
 
 class Retry(Generic[T]):

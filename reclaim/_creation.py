@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from reclaim._arguments import checked_name
 from reclaim._core.foreign import handle_array
 from reclaim._core.ledger import NOW
+from reclaim._pools import forget_old_claim
 from reclaim._resource import Resource
 
 if TYPE_CHECKING:
@@ -57,6 +58,7 @@ def create_and_track(
                     owner=owner,
                 )
             )
+            forget_old_claim(reclaimer._ledger, resources[-1], just_made=True)
     except Exception as error:
         # The caller never saw these handles, so nobody else could destroy them.
         unwanted = [*resources, *handles[len(resources) :]]

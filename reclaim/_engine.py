@@ -68,9 +68,10 @@ class Engine:
             if stage == 0:
                 sweep.run_lanes(not threaded)
             elif stage == 1:
-                sweep.run_owner_lane(self.callback_errors, not (threaded and on_event_loop))
-            else:
+                # Before callbacks, so that what a command buffer held keeps its place among them.
                 pause = self._free_into_pools(sweep, budget)
+            else:
+                sweep.run_owner_lane(self.callback_errors, not (threaded and on_event_loop))
             stage = (stage + 1) % 3
             idle_stages = 0 if sweep.progressed else idle_stages + 1
             progressed |= sweep.progressed

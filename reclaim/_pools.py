@@ -7,8 +7,12 @@ import weakref
 from collections.abc import Iterator
 from typing import Any
 
-from reclaim._core.ledger import Ledger, PoolEntry, Topic
+from reclaim._core.ledger import Entry, Ledger, PoolEntry, Topic
+from reclaim._errors import ReclaimError
+from reclaim._kinds import Kind
 from reclaim._stack import in_finalizer
+
+_POOL_KINDS = frozenset(kind.pool for kind in Kind if kind.pool)
 
 
 class _ThreadToken:
@@ -24,13 +28,14 @@ _this_thread = _ThisThread()
 
 
 class PoolClaim:
-    def __init__(self, lock: Any = None) -> None:
+    def __init__(self, lock: Any = None, *, presumed: bool = False) -> None:
         if lock is not None and (
             not hasattr(lock, "__enter__")
             or inspect.iscoroutinefunction(getattr(lock, "acquire", None))
         ):
             raise TypeError(f"lock must be like a threading.Lock, not {type(lock).__name__}")
         self.lock = lock
+        self.presumed = presumed
         self.thread = weakref.ref(_this_thread.token)
 
 
@@ -42,7 +47,16 @@ def claim_pool(ledger: Ledger, pool: PoolEntry, claim: PoolClaim) -> None:
 def claim_if_ownerless(ledger: Ledger, pool: PoolEntry) -> None:
     """Give a pool to the first thread that names it. Finalizers run anywhere, so do not count."""
     if is_ownerless(pool) and not ledger.inside and not in_finalizer():
-        claim_pool(ledger, pool, PoolClaim())
+        claim_pool(ledger, pool, PoolClaim(presumed=True))
+
+
+def forget_old_claim(ledger: Ledger, resource: Entry, *, just_made: bool) -> None:
+    """A new pool may have the handle value of one that its owner destroyed."""
+    if resource.kind in _POOL_KINDS:
+        with contextlib.suppress(ReclaimError):  # A close on another thread has just retired it.
+            pool = ledger.pool(resource)
+            if just_made or (pool.claim and pool.claim.presumed and not pool.has_children):
+                pool.claim = None
 
 
 def is_ownerless(pool: PoolEntry) -> bool:

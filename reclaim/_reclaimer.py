@@ -20,7 +20,7 @@ from reclaim._engine import Engine
 from reclaim._errors import UnsupportedKindError
 from reclaim._explain import Explanation, explain_backlog, explain_object
 from reclaim._kinds import Kind
-from reclaim._pools import PoolClaim, claim_pool
+from reclaim._pools import PoolClaim, claim_pool, forget_old_claim
 from reclaim._queue import Queue
 from reclaim._reservations import Reservations
 from reclaim._resource import Recording, Resource
@@ -148,6 +148,7 @@ class Reclaimer(Retirer):
         """
         name = checked_name(name)
         resource = self._ledger.track(handle, kind, allocator, pool, holds, size, name, owner)
+        forget_old_claim(self._ledger, resource, just_made=False)
         if name and self.config.debug:
             text = name.encode(errors="backslashreplace").replace(b"\0", b"\\0")
             self._ledger.set_name(resource, text)

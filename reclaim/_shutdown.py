@@ -15,6 +15,8 @@ from reclaim._waiting import BLOCKING_SLICE, Steps
 
 # Past the deadline, callbacks may still add work this many times over.
 _LAST_ROUNDS = 16
+# While `close` waits, other threads and their finalizers may add this many objects.
+_STRAGGLERS = 1024
 _LONGEST_HALT = 1.0
 _MOST_NAMED = 20
 
@@ -49,17 +51,19 @@ class Shutdown:
 
     def doubt_unused(self, has_queues: bool) -> None:
         """An exception may have come between the user's own submit and their `use` calls."""
-        counters = core.counters(self._ledger)
-        if self._ledger.closed or (has_queues and not any(c.tagged for c in counters)):
+        if self._ledger.closed:
+            return
+        counters = [c for c in core.counters(self._ledger) if c.source != core.Source.QUEUE]
+        # A timeline whose points are all reached, and tag nothing, has only gated our submits.
+        unaccounted = [c for c in counters if not c.has_points or _has_unused_points(c)]
+        if has_queues and not self._ledger.tagged and not unaccounted:
             return
         unused = core.live_entries(self._ledger, only_unused=True)
         self._in_doubt.update(entry for entry in unused if not entry._is_internal)
-        for counter in counters:
+        for counter in unaccounted:
             timeline = counter.view and counter.view()
             if timeline and timeline._own_semaphore is not None:
-                counter.read()
-                if counter.has_unused_points:
-                    self._in_doubt.add(timeline._own_semaphore)
+                self._in_doubt.add(timeline._own_semaphore)
 
     def _close(self, device_idle: bool, on_event_loop: bool) -> Steps:
         engine, ledger = self._engine, self._ledger
@@ -70,7 +74,7 @@ class Shutdown:
             self._in_doubt.clear()
         if engine.config.debug and not ledger.closed:
             self._report_live()
-        core.begin_closing(ledger, device_idle)
+        core.begin_closing(ledger, device_idle, _STRAGGLERS)
 
         while self._retire_the_rest(device_idle):
             pause = engine.collect_slice(on_event_loop)
@@ -79,6 +83,7 @@ class Shutdown:
                 break
             yield min(left, BLOCKING_SLICE if pause is None else pause)
 
+        core.begin_closing(ledger, device_idle, 0)
         for _ in range(_LAST_ROUNDS):
             yield from self._until_quiet()
             was_lost = ledger.lost
@@ -104,7 +109,7 @@ class Shutdown:
             if self._engine.config.abandon_on_device_lost and not device_idle:
                 return False
             self._in_doubt.clear()
-            core.begin_closing(self._ledger, True)
+            core.begin_closing(self._ledger, True, 0)
         live = [e for e in core.live_entries(self._ledger) if e not in self._in_doubt]
         core.retire_at_close(self._ledger, live)
         return True
@@ -133,9 +138,10 @@ class Shutdown:
         logger().error("reclaim.left_behind", count=count, device_lost=ledger.lost, report=report)
         if ledger.lost and self._engine.config.abandon_on_device_lost:
             return
+        again = "" if self._in_doubt else "close() again when their work is complete, or "
         raise ShutdownTimeoutError(
-            f"close left {count} objects that may still be in use. Call close() again when their "
-            f"work is complete, or close(device_idle=True) once the device is idle.\n{report}"
+            f"close left {count} objects that may still be in use. "
+            f"Call {again}close(device_idle=True) once the device is idle.\n{report}"
         ) from self._engine.take_callback_errors()
 
     def _halt(self) -> None:
@@ -161,6 +167,12 @@ class Shutdown:
             ResourceWarning,
             stacklevel=2,
         )
+
+
+def _has_unused_points(counter: core.Counter) -> bool:
+    if counter.has_unused_points:  # Without any, its owner may have destroyed the semaphore.
+        counter.read()
+    return counter.has_unused_points
 
 
 def note_on(original: BaseException, error: Exception) -> None:

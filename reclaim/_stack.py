@@ -27,4 +27,11 @@ def call_site() -> str:
 
 
 def in_finalizer() -> bool:
-    return any(f.f_code.co_name == "__del__" or f.f_code is _FINALIZE for f in _frames())
+    return any(_is_finalizer(frame) for frame in _frames())
+
+
+def _is_finalizer(frame: FrameType) -> bool:
+    code = frame.f_code
+    # The monitor's thread runs no code of the user's but finalizers and loggers.
+    in_monitor = frame.f_globals.get("__name__") == "reclaim._monitor" and code.co_name == "_run"
+    return in_monitor or code.co_name == "__del__" or code is _FINALIZE

@@ -7,7 +7,16 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from reclaim._arguments import checked_seconds
-from reclaim._core.ledger import Counter, Entry, Now, PointBase, Source, TimelineBase, Topic
+from reclaim._core.ledger import (
+    Counter,
+    Entry,
+    Now,
+    PointBase,
+    Source,
+    TimelineBase,
+    Topic,
+    read_count,
+)
 from reclaim._errors import AlreadyRetiredError, driver_error
 from reclaim._waiting import BLOCKING_SLICE, Steps
 
@@ -75,7 +84,7 @@ class Timeline(TimelineBase):
             raise ledger.closed_error()
         with self._engine.signal_lock:
             completed = self.completed
-            value = self.at(value).value
+            value = read_count(value, "a timeline value", 2**64 - 2)
             if value <= completed:  # Some drivers answer that by losing the device.
                 raise ValueError(f"{self!r} is at {completed}, so a signal of {value} is no rise")
             result = self._counter.signal(value)

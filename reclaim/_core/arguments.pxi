@@ -237,5 +237,5 @@ cdef object beyond_end_error(PointBase point):
 cdef void use_points(Books* books, Life* life, list points) noexcept:
     cdef PointBase point
     for point in points:
-        mark_tagged(point.lane, point.value)
+        mark_tagged(books, point.lane, point.value)
         add_use(books, life, point.lane, point.value)

@@ -158,6 +158,7 @@ cdef struct Lane:
     uint64_t highest_point  # `at` refuses more.
     uint64_t highest_possible  # A reading above this is nonsense.
     uint64_t highest_awaited
+    uint64_t watched_for
     uint64_t number
     uint64_t round
     Link in_lanes
@@ -174,7 +175,7 @@ cdef struct Lane:
     bint watched
     bint ended
     bint dropped  # Its Timeline is gone, so `close` need not wait for unused points.
-    bint tagged  # The user has tagged something with one of its points.
+    bint probing  # A counter that has fallen is no error now.
     bint all_for_owner
     int sighting_count
     Sighting sightings[SIGHTINGS]
@@ -189,6 +190,7 @@ cdef struct Pool:
     Link in_due
     Life* ending
     bint ownerless
+    bint freeing  # During `close` its own thread and the closer could otherwise both be at it.
 
 cdef struct Chunk:
     Link in_chunks
@@ -248,11 +250,14 @@ cdef struct Books:
 
     Phase phase
     uint8_t paused  # No destroy may begin. Batches read it without the lock.
+    uintptr_t closer  # The thread that is closing.
+    size_t stragglers  # How many more objects it will take from other threads.
     bint forked
     bint lost
     bint forced  # Every point counts as reached.
+    bint tagged
     bint thread_safe_allocators
-    size_t destroying  # Threads inside a destroy or a free.
+    size_t destroying  # Threads inside a destroy, a free or a callback.
     size_t calls  # Threads inside another Vulkan call of ours.
     uint64_t failures
     int32_t last_failure
@@ -362,6 +367,26 @@ cdef inline bint reached(Books* books, Lane* lane, uint64_t value) noexcept nogi
     if value <= lane.completed or books.forced:
         return True
     return lane.dropped and books.phase == CLOSING and lane.highest_used <= lane.completed
+
+
+cdef bint is_inside(Books* books) noexcept nogil:
+    """Whether this thread is inside one of our destroys, callbacks or waiters."""
+    cdef Link* link = books.batches.next
+    while link.item != NULL and (<Batch*>link.item).thread != this_thread():
+        link = link.next
+    return link.item != NULL or on_waiter_thread
+
+
+cdef inline bint admit(Books* books, size_t count) noexcept nogil:
+    """Whether to take on new objects. A thread that keeps adding must not keep `close` going."""
+    if books.phase != CLOSING:
+        return books.phase == OPEN
+    if books.closer == this_thread() or is_inside(books):
+        return True
+    if count > books.stragglers:
+        return False
+    books.stragglers -= count
+    return True
 
 
 cdef inline void ring(Books* books, int topic) noexcept nogil:

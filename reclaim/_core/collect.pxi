@@ -6,6 +6,7 @@ cdef class Sweep:
     cdef uint64_t deadline
     cdef uint64_t round
     cdef uint64_t last_stamp  # Later callbacks wait, or one that defers itself would never end.
+    cdef Py_ssize_t quota  # Or threads that retire faster than we destroy would keep us here.
     cdef readonly Py_ssize_t destroyed
     cdef public bint progressed
 
@@ -17,10 +18,16 @@ cdef class Sweep:
         lock()
         self.round = next_round(ledger.books)
         self.last_stamp = ledger.books.last_stamp
+        self.quota = 2 * ledger.books.outstanding + 16 * BATCH_SIZE
         unlock()
 
-    cpdef bint is_late(self) noexcept:
-        return self.deadline != NEVER and clock_ns() >= self.deadline
+    cdef inline bint must_stop(self) noexcept nogil:
+        return self.destroyed > self.quota or (
+            self.deadline != NEVER and clock_ns() >= self.deadline
+        )
+
+    def is_late(self):
+        return self.must_stop()
 
     def run_lanes(self, bint destroy):
         """Read the counters and move what is due. Without `destroy`, only sort out owner work."""
@@ -42,7 +49,7 @@ cdef class Sweep:
                     continue
                 first_fruitless = NULL
                 self.progressed = True
-                if self.deadline != NEVER and clock_ns() >= self.deadline:
+                if self.must_stop():
                     break
                 unlock()  # Gives `retire` its turn.
                 lock()
@@ -66,7 +73,7 @@ cdef class Sweep:
         try:
             while self.owner_step(&batch, errors, destroy):
                 self.progressed = True
-                if self.is_late():
+                if self.must_stop():
                     break
         finally:
             lock()
@@ -97,6 +104,7 @@ cdef class Sweep:
             return False
         line_pop(&books.owner.line, record)
         record.state = DYING
+        books.destroying += 1
         unlock()
         entry = entry_of(record)
         start = clock_ns()
@@ -107,6 +115,7 @@ cdef class Sweep:
         finally:
             self.progressed = True
             lock()
+            books.destroying -= 1
             leave_owner_lane(books, record)
             self.destroyed += finish(books, record, clock_ns())
             count_batch(books, &books.owner, start, clock_ns(), 1)
@@ -130,7 +139,7 @@ cdef class Sweep:
     def let_go(self):
         """Drop the references that are done with. Returns whether time ran out first."""
         while let_go(self.ledger, 16) == 16:
-            if self.is_late():
+            if self.must_stop():
                 return True
         return False
 
@@ -208,7 +217,7 @@ cdef bint waits_for_application(Books* books, Life* life) noexcept nogil:
         return is_holder(life)
     if state == FOR_POOL:
         return life.pool.ownerless
-    if state == QUEUED and life.internal and record.lane.dropped:
+    if state == QUEUED and life.ends_lane == record.lane and record.lane.dropped:
         # Nothing says that the points of a dropped timeline were ever submitted.
         return record.value > record.lane.highest_used and not reached(
             books, record.lane, record.value

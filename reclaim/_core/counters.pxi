@@ -113,6 +113,8 @@ cdef int32_t read_counter(Books* books, Lane* lane) noexcept nogil:
         result = VK_ERROR_DEVICE_LOST  # How some drivers show a loss.
     elif result == VK_SUCCESS and not before <= value <= lane.highest_possible:
         result = NONSENSE_COUNTER
+        if lane.probing:
+            return result
     lane.failed_reads = 0 if result == VK_SUCCESS else lane.failed_reads + 1
     if lane.source == FENCE:
         note_result(books, result, "vkGetFenceStatus")
@@ -145,7 +147,8 @@ cdef void await_counter(Books* books, Lane* lane, uint64_t value, uint64_t timeo
         note_result(books, result, "vkWaitForFences")
     else:
         note_result(books, result, "vkWaitSemaphores")
-    read_counter(books, lane)
+    if lane.completed < value:
+        read_counter(books, lane)
     if lane.completed < value and can_ask(books, lane) and clock_ns() - start < timeout // 2:
         unlock()  # The wait returned early and for nothing: do not spin.
         sleep_ns(min(<uint64_t>BACK_OFF, timeout))
@@ -178,6 +181,19 @@ cdef void read_wanted(Books* books, uint64_t round, bint watched_too) noexcept n
         release(books, &lanes[position].anchor)
     if lanes != few:
         free(lanes)
+
+
+cdef bint has_lingering_call(Books* books) noexcept nogil:
+    """Whether a thread has yet to leave a call on a counter that nothing waits for any more."""
+    cdef Link* link = books.lanes.next
+    cdef Lane* lane
+    while link.item != NULL:
+        lane = <Lane*>link.item
+        link = link.next
+        if lane.calls and lane.source != QUEUE and line_first(&lane.line) == NULL:
+            if not lane.awaiters and lane.watched_for <= lane.completed:
+                return True
+    return False
 
 
 cdef inline uint64_t next_round(Books* books) noexcept nogil:

@@ -14,6 +14,7 @@ cdef class Entry:
     cdef PoolEntry pool  # The pool it is freed into, or the one it ends.
     cdef Counter counter  # The counter it ends or pins.
     cdef object owner_watch
+    cdef bint is_orphan  # Its owner was collected, on whichever thread.
     cdef object __weakref__
 
     def __init__(self):
@@ -152,6 +153,17 @@ cdef class Entry:
             self.retire()
 
     def _retire_for_owner(self, _reference):
+        cdef Books* books = self._ledger.books
+        cdef Counter counter = None
+        self.is_orphan = True
+        lock()
+        cdef Record* marker = find(books, self.life.record.handle, SEMAPHORE_KIND).marker
+        if marker != NULL and self.life.record.kind == SEMAPHORE_KIND:
+            counter = <Counter>marker.lane.anchor.target
+        unlock()
+        if counter is not None:
+            counter.drop(self)
+            return
         try:
             self.retire()
         except (AlreadyRetiredError, ClosedError):
@@ -321,7 +333,7 @@ cdef Entry track(
                 f"an owner must allow weak references, and {type(owner).__name__} does not"
             ) from None
     lock()
-    closed = books.phase == CLOSED
+    closed = books.phase == CLOSED if internal else not admit(books, 1)
     unusable = first_unusable(books, entries)
     pool_retired = is_pool_retired(books, entry.life.pool)
     if not closed and unusable is None and not pool_retired:
@@ -356,6 +368,13 @@ cdef class PoolEntry:
             lock()
             index_remove(self.ledger.books, &self.pool.marker)
             unlock()
+
+    @property
+    def has_children(self):
+        lock()
+        cdef bint has_children = list_first(&self.pool.children) != NULL
+        unlock()
+        return has_children
 
     def describe(self):
         return label(Handle(self.pool.marker.handle, self.pool.marker.kind))

@@ -12,8 +12,8 @@ cdef inline void mark_used(Lane* lane, uint64_t value) noexcept nogil:
     lane.highest_used = max(lane.highest_used, value)
 
 
-cdef inline void mark_tagged(Lane* lane, uint64_t value) noexcept nogil:
-    lane.tagged = lane.source != QUEUE
+cdef inline void mark_tagged(Books* books, Lane* lane, uint64_t value) noexcept nogil:
+    books.tagged |= lane.source != QUEUE and lane.source != NO_SOURCE
     mark_used(lane, value)
 
 

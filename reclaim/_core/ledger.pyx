@@ -1,4 +1,5 @@
 # cython: language_level=3, cdivision=True, auto_pickle=False, c_api_binop_methods=False
+# cython: embedsignature.format=clinic
 """The ledger: every object between `track` or `retire` and its destroy.
 
 To follow one object, read retire.pxi, then schedule.pxi. The rules of the whole module:
@@ -197,8 +198,9 @@ cdef class Ledger:
     @property
     def wanted(self):
         """Whether anything waits for a counter of the device."""
+        cdef Books* books = self.books
         lock()
-        cdef bint wanted = self.books.wanted_count > 0 and not self.books.paused
+        cdef bint wanted = books.wanted_count > 0 and not (books.paused or books.lost)
         unlock()
         return wanted
 
@@ -212,14 +214,15 @@ cdef class Ledger:
 
     @property
     def inside(self):
-        """Whether this thread is inside one of our destroys, callbacks or waiters."""
         lock()
-        cdef Link* link = self.books.batches.next
-        while link.item != NULL and (<Batch*>link.item).thread != this_thread():
-            link = link.next
-        cdef bint inside = link.item != NULL
+        cdef bint inside = is_inside(self.books)
         unlock()
-        return inside or on_waiter_thread
+        return inside
+
+    @property
+    def tagged(self):
+        """Whether the user has ever tagged something with a point that no Queue gave out."""
+        return self.books.tagged
 
     @property
     def failures(self):
@@ -277,6 +280,17 @@ cdef class Ledger:
             lock()
             read_wanted(books, next_round(books), True)
             dispatch(books)
+            unlock()
+
+    def settle(self):
+        """Let other threads leave their last calls, so that the user may destroy a semaphore."""
+        cdef uint64_t deadline = clock_ns() + WAIT_SLICE
+        with nogil:
+            lock()
+            while has_lingering_call(self.books) and clock_ns() < deadline:
+                unlock()
+                sleep_ns(20_000)
+                lock()
             unlock()
 
     def let_go(self, Py_ssize_t most):

@@ -106,7 +106,7 @@ cdef Py_ssize_t free_children(Books* books, Pool* pool, size_t most) noexcept no
         count += 1
         record = record.next
     count = min(count, most)
-    if count == 0 or books.paused:
+    if count == 0 or books.paused or pool.freeing:
         return 0
     handles = <uint64_t*>malloc(count * sizeof(uint64_t))
     if handles == NULL:
@@ -123,6 +123,7 @@ cdef Py_ssize_t free_children(Books* books, Pool* pool, size_t most) noexcept no
     list_append(&books.batches, &batch.in_batches, &batch)
     books.steps += 1
     books.destroying += 1
+    pool.freeing = True
     unlock()
     if pool.marker.kind == COMMAND_POOL_KIND:
         (<FreeCommandBuffers>command)(books.device, pool.marker.handle, count, handles)
@@ -132,6 +133,7 @@ cdef Py_ssize_t free_children(Books* books, Pool* pool, size_t most) noexcept no
     end = clock_ns()
     lock()
     books.destroying -= 1
+    pool.freeing = False
     list_remove(&batch.in_batches)
     note_result(books, result, "vkFreeDescriptorSets")
     while taken != NULL:

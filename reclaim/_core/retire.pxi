@@ -7,6 +7,8 @@ cdef class Retirer:
 
     cdef public Ledger _ledger
 
+    @cython.binding(False)  # CPython has a faster call for a plain built-in method.
+    @cython.embedsignature(True)
     def retire(
         self, handle, after=None, *, kind=None, allocator=None, pool=None, size=0, force=False
     ):
@@ -92,7 +94,7 @@ cdef inline bint retire_plain(
     if allocator is not None:
         model.allocator = &allocator.copy
     lock()
-    if books.phase != CLOSED and not model.lane.ended:
+    if not model.lane.ended and admit(books, count):
         queued = queue_records(books, &model, handles, count)
     unlock()
     if queued > 0 and allocator is not None:
@@ -138,7 +140,7 @@ cdef inline Py_ssize_t queue_records(
     retain_for(&lane.anchor, queued)
     if model.allocator != NULL:
         retain_for(&model.allocator.anchor, queued)
-    mark_tagged(lane, model.value)
+    mark_tagged(books, lane, model.value)
     count_retired(books, first, queued)
     line_push_run(&lane.line, first, last)
     if line_first(&lane.line) == first:
@@ -241,6 +243,7 @@ cdef object no_after_error(str subject):
 cdef enum Objection:
     NO_OBJECTION
     NOT_USABLE
+    TOO_LATE
     ALREADY_KNOWN
     POOL_RETIRED
     NO_AFTER
@@ -280,7 +283,8 @@ cdef int retire_entries(
         dispatch(books)
         unlock()
         for entry in entries:
-            note_pool_named(ledger, entry)
+            if not entry.is_orphan:
+                note_pool_named(ledger, entry)
             if entry.name is not None and ledger.object_names is not None:
                 ledger.object_names.append((entry.life.record.stamp, entry.name))
         let_go(ledger, 2 * len(entries))
@@ -311,6 +315,8 @@ cdef Objection objection_to(Ledger ledger, Life* life, list points, bint force) 
     if life.visit == books.last_visit:
         return ALREADY_KNOWN
     if state == FRESH:
+        if not admit(books, 1):
+            return TOO_LATE
         match = find(books, record.handle, record.kind)
         if match.live != NULL or match.pending != NULL:
             return ALREADY_KNOWN
@@ -345,6 +351,8 @@ cdef void withdraw(Books* books, Life* life) noexcept nogil:
 cdef object objection_error(Objection objection, Entry entry):
     if objection == NOT_USABLE:
         return unusable_error(entry, "retired again")
+    if objection == TOO_LATE:
+        return entry._ledger.closed_error()
     if objection == ALREADY_KNOWN:
         return AlreadyRetiredError(f"{entry._describe()} is retired twice; none was retired")
     if objection == POOL_RETIRED:
@@ -377,6 +385,7 @@ cdef void claim_marker(Books* books, Entry entry, list ghosts) noexcept:
         marker = find(books, life.record.handle, life.record.kind).marker
         if marker != NULL and marker.lane.ending == NULL:
             entry.counter = <Counter>marker.lane.anchor.target
+            retain(&marker.lane.anchor)  # Here, with the GIL, since a waiter will retain it too.
             life.ends_lane = marker.lane
             marker.lane.ending = life
     elif life.record.kind in (COMMAND_POOL_KIND, DESCRIPTOR_POOL_KIND):

@@ -105,6 +105,8 @@ cdef inline Verdict judge(Books* books, Record* record) noexcept nogil:
             verdict = judge_counter(books, life, life.ends_lane)
             if verdict != DESTROY:
                 return verdict
+            if life.ends_lane.barriers:
+                return TO_OWNER
     if needs_owner(books, record) or is_behind_owner_work(books, record):
         return TO_OWNER
     return DESTROY
@@ -286,6 +288,7 @@ cdef size_t finish_life(Books* books, Life* life, uint64_t now) noexcept nogil:
             resume_ending(books, life.ends_lane)
         else:
             life.ends_lane.ending = NULL
+            release(books, &life.ends_lane.anchor)
     life.record.state = GONE
     if life.fate == UNDECIDED:
         life.fate = DESTROYED

@@ -1,11 +1,16 @@
 # The ledger's part in `close`.
 
-def begin_closing(Ledger ledger not None, bint force):
-    """Also reopens a ledger whose `close` left objects. With `force`, all points are reached."""
+def begin_closing(Ledger ledger not None, bint force, size_t stragglers):
+    """Also reopens a ledger whose `close` left objects. With `force`, all points are reached.
+
+    From now on, other threads may add no more than `stragglers` objects.
+    """
     cdef Books* books = ledger.books
     cdef Link* link
     lock()
     books.phase = CLOSING
+    books.closer = this_thread()
+    books.stragglers = stragglers
     books.forced |= force
     update_paused(books)
     link = books.lanes.next

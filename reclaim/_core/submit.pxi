@@ -165,7 +165,10 @@ cdef int32_t call_driver(
     )
     started[0] = result == VK_SUCCESS
     if started[0] and submission.fence_is_tracked:
-        result = command(queue, 1, closing, 0)
+        for _ in range(3):  # The work is running, and nothing else would signal its value.
+            result = command(queue, 1, closing, 0)
+            if result in (VK_SUCCESS, VK_ERROR_DEVICE_LOST):
+                break
     return result
 
 

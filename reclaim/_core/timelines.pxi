@@ -37,8 +37,8 @@ cdef class Counter:
         return value
 
     @property
-    def tagged(self):
-        return self.lane.tagged
+    def has_points(self):
+        return self.lane.highest_handed > 0
 
     @property
     def has_unused_points(self):
@@ -153,15 +153,21 @@ cdef class Counter:
 
     def has_restarted(self):
         """Whether the counter has fallen, so that this is a new semaphore. If so, the lane ends."""
-        if self.lane.source != SEMAPHORE or self.completed == 0 or self.read() != NONSENSE_COUNTER:
+        if self.lane.source != SEMAPHORE or self.completed == 0:
             return False
         lock()
-        end_lane(self.ledger.books, &self.lane)
+        self.lane.probing = True
         unlock()
-        return True
+        cdef bint restarted = self.read() == NONSENSE_COUNTER
+        lock()
+        self.lane.probing = False
+        if restarted:
+            end_lane(self.ledger.books, &self.lane)
+        unlock()
+        return restarted
 
     def drop(self, Entry semaphore not None):
-        """Retire our own semaphore after every point that was handed out."""
+        """Retire a semaphore that was dropped, after every point that was handed out."""
         cdef Books* books = self.ledger.books
         lock()
         if load_flag(&semaphore.life.record.state) == LIVE and books.phase == OPEN:

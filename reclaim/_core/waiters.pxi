@@ -7,7 +7,7 @@ cdef enum:
 
 
 cdef inline bint has_unwatched(Books* books) noexcept nogil:
-    return books.wanted_count > <size_t>books.watchers
+    return books.wanted_count > <size_t>books.watchers and not books.lost
 
 
 cdef inline void dispatch(Books* books) noexcept nogil:
@@ -91,10 +91,11 @@ cdef void watch(Books* books) noexcept nogil:
     cdef Lane* lane = <Lane*>link.item
     retain(&lane.anchor)
     lane.watched = True
+    # Any progress ends the wait, because a lower value may be retired while it lasts.
+    lane.watched_for = lane.completed + 1
     books.watchers += 1
     dispatch(books)
-    # Any progress ends the wait, because a lower value may be retired while it lasts.
-    await_counter(books, lane, lane.completed + 1, WAIT_SLICE)
+    await_counter(books, lane, lane.watched_for, WAIT_SLICE)
     books.watchers -= 1
     lane.watched = False
     review(books, lane)

@@ -6,10 +6,13 @@ import threading
 
 import pytest
 import structlog.testing
+import trio
+import trio.testing
 import vulkan as vk
 
 import reclaim
 from reclaim import NOW, ClosedError, ShutdownTimeoutError
+from reclaim._service import _close
 
 from rig import PATIENCE, handles_of, in_thread, outcome, run_program
 from support import address
@@ -246,3 +249,67 @@ def test_ctrl_c_ends_a_stalled_wait_and_destroys_nothing(background, wait):
         """
     )
     assert (result.stdout.split(), result.stderr) == (["interrupted", "0", "1"], "")
+
+
+@pytest.mark.parametrize("call", ["retire", "track", "defer"])
+def test_a_thread_that_keeps_adding_is_refused_so_that_close_ends(make_rig, background, call):
+    rig = make_rig(background=background, shutdown_timeout=600)
+    host, ran = rig.reclaimer.host_timeline(), []
+    rig.reclaimer.retire(rig.gpu.create_buffer(), host.at(1))
+    closing = in_thread(rig.reclaimer.close)
+    rig.spy.wait_for(lambda: rig.reclaimer._ledger.closing)
+    add = {
+        "retire": lambda buffer: rig.reclaimer.retire(buffer, NOW),
+        "track": rig.reclaimer.track,
+        "defer": lambda buffer: rig.reclaimer.defer(lambda: ran.append(buffer), NOW),
+    }[call]
+    buffers = rig.buffers(1025)
+    for buffer in buffers[:-1]:
+        add(buffer)
+    with pytest.raises(ClosedError):
+        add(buffers[-1])
+    host.signal(1)
+    outcome(closing)
+    assert len(rig.spy.destroyed) + len(ran) == 1025
+    for buffer in [*ran, buffers[-1]]:
+        vk.vkDestroyBuffer(rig.gpu.device, buffer, None)
+
+
+def test_collect_ends_although_each_destroy_brings_another(make_rig):
+    rig = make_rig(background=False)
+    rig.spy.before("vkDestroyBuffer", lambda _: spare and rig.reclaimer.retire(spare.pop(), NOW))
+    spare = rig.buffers(5000)
+    rig.reclaimer.retire(spare.pop(), NOW)
+    assert 0 < rig.reclaimer.collect() < 5000
+    rig.reclaimer.close()
+    assert len(rig.spy.destroyed) == 5000
+
+
+def test_close_waits_for_a_callback_that_another_thread_is_running(make_rig):
+    rig = make_rig(background=False, shutdown_timeout=0)
+    entered, proceed = threading.Event(), threading.Event()
+    rig.reclaimer.defer(lambda: entered.set() or proceed.wait(PATIENCE), NOW)
+    collecting = in_thread(rig.reclaimer.collect)
+    assert entered.wait(PATIENCE)
+
+    async def close_until_blocked():
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(_close, rig.reclaimer)
+            await trio.testing.wait_all_tasks_blocked()
+            proceed.set()
+
+    trio.run(close_until_blocked)
+    outcome(collecting)
+    assert rig.reclaimer.statistics().abandoned == 0
+
+
+@pytest.mark.parametrize("takes_a_point", [True, False])
+def test_an_exception_leaves_objects_when_the_user_submits_beside_a_queue(rig, takes_a_point):
+    rig.reclaimer.queue(rig.gpu.queue).submit([])
+    timeline, [resource], gate = rig.reclaimer.timeline(), rig.tracked(1), rig.gpu.gate()
+    semaphore = timeline.semaphore
+    rig.gpu.submit(gate=gate, signal=(semaphore, timeline.next().value if takes_a_point else 1))
+    with pytest.raises(KeyError), rig.reclaimer:
+        raise KeyError
+    assert (resource.destroyed, rig.spy.count(semaphore)) == (False, 0)
+    gate.open()

@@ -3,6 +3,8 @@
 import pytest
 import structlog.testing
 import trio
+import trio.testing
+import vulkan as vk
 
 from reclaim import NOW, DeviceLostError, ReclaimError
 
@@ -168,3 +170,57 @@ def test_a_counter_that_falls_or_passes_all_submits_proves_nothing(rig):
     rig.spy.restore()
     gate.open()
     rig.reclaimer.drain_sync(PATIENCE)
+
+
+async def test_close_after_a_loss_ends_while_a_task_still_waits(make_rig):
+    rig = make_rig(background=True)
+    semaphore = rig.gpu.create_timeline_semaphore()
+    point = rig.reclaimer.timeline(semaphore).at(1)
+    rig.reclaimer.retire(rig.gpu.create_buffer(), point)
+
+    async def wait():
+        with pytest.raises(ReclaimError):
+            await point.wait()
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(wait)
+        await trio.testing.wait_all_tasks_blocked()
+        rig.spy.fail("vkWaitSemaphores", DEVICE_LOST)
+        with pytest.raises(DeviceLostError):
+            rig.reclaimer.drain_sync(PATIENCE)
+        rig.reclaimer.close()
+    assert len(rig.spy.destroyed) == 1
+    vk.vkDestroySemaphore(rig.gpu.device, semaphore, None)
+
+
+@pytest.mark.parametrize("failures", [1, 3])
+def test_a_failed_signal_after_a_tracked_fence_strands_nothing(rig, failures):
+    queue, fence = rig.reclaimer.queue(rig.gpu.queue), rig.reclaimer.track(rig.fence())
+    submits = []
+
+    def fail_the_second(call):
+        submits.append(call)
+        if len(submits) == 1:
+            rig.spy.fail("vkQueueSubmit", OUT_OF_HOST_MEMORY, times=failures)
+
+    rig.spy.before("vkQueueSubmit", fail_the_second)
+    if failures == 1:
+        queue.submit([], fence=fence)
+        fence.retire()
+    else:
+        with pytest.raises(ReclaimError, match="the work is running"):
+            queue.submit([], fence=fence)
+        handle = fence.handle
+        fence.retire()
+        assert rig.gone(handle) == []
+        queue.submit([])
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert fence.destroyed
+
+
+def test_a_failed_signal_hands_out_no_value(rig):
+    timeline = rig.reclaimer.timeline()
+    rig.spy.fail("vkSignalSemaphore", OUT_OF_HOST_MEMORY)
+    with pytest.raises(ReclaimError):
+        timeline.signal(100)
+    assert timeline.next().value == 1

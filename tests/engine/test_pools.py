@@ -3,6 +3,8 @@
 import threading
 
 import pytest
+import trio
+import trio.testing
 import vulkan as vk
 
 from reclaim import NOW, AlreadyRetiredError, Kind
@@ -164,3 +166,87 @@ def test_create_many_tracks_each_child_with_the_pool_from_its_info(rig):
     rig.reclaimer.retire_many(children)
     rig.settle()
     assert [(call.pool, len(call.handles)) for call in frees(rig)] == [(address(pool.handle), 3)]
+
+
+def test_the_collection_of_an_owner_does_not_claim_a_pool(rig):
+    pool, owner = rig.reclaimer.track(rig.command_pool()).handle, threading.Event()
+    [commands] = rig.command_buffers(pool, 1)
+    owners = [owner]
+    outcome(in_thread(lambda: rig.reclaimer.track(commands, pool=pool, owner=owners.pop())))
+    del owner
+    assert rig.gone(commands) == []
+    rig.reclaimer.pool(pool)
+    assert rig.gone(commands) == [commands]
+
+
+@pytest.mark.parametrize("how", ["track", "create"])
+def test_a_new_pool_does_not_inherit_the_thread_of_an_old_one_with_its_value(rig, how):
+    pool = rig.command_pool()
+    earlier, commands = rig.command_buffers(pool, 2)
+    rig.reclaimer.retire(earlier, NOW, pool=pool)
+    rig.reclaimer.drain_sync(PATIENCE)
+
+    def start_again():  # To the reclaimer, this is what a reused value looks like.
+        if how == "track":
+            rig.reclaimer.track(pool)
+        else:
+            rig.reclaimer.create(lambda _device, _allocator: pool)
+        rig.reclaimer.retire(commands, NOW, pool=pool)
+
+    outcome(in_thread(start_again))
+    assert rig.gone(commands) == []
+
+
+def test_close_does_not_free_into_a_pool_while_its_thread_does(make_rig):
+    rig = make_rig(background=False, shutdown_timeout=600)
+    pool = rig.command_pool()
+    first, second = rig.command_buffers(pool, 2)
+    entered, proceed = rig.block("vkFreeCommandBuffers")
+
+    def work():
+        rig.reclaimer.track(second, pool=pool)
+        rig.reclaimer.retire(first, NOW, pool=pool)
+        rig.reclaimer.collect()
+
+    working = in_thread(work)
+    assert entered.wait(PATIENCE)
+    closing = in_thread(rig.reclaimer.close)
+    rig.spy.wait_for(lambda: rig.reclaimer.statistics().live == 0)
+    rig.reclaimer.collect()
+    while_blocked = rig.spy.count(second)
+    proceed.set()
+    outcome(working), outcome(closing)
+    assert (while_blocked, rig.spy.count(second)) == (0, 1)
+    vk.vkDestroyCommandPool(rig.gpu.device, pool, None)
+
+
+async def test_a_drain_ends_when_the_thread_that_it_waits_for_does(rig):
+    pool = rig.reclaimer.track(rig.command_pool()).handle
+    retired, leave = threading.Event(), threading.Event()
+
+    def work():
+        rig.reclaimer.retire(rig.command_buffers(pool, 1)[0], NOW, pool=pool)
+        retired.set()
+        leave.wait(PATIENCE)
+
+    working = in_thread(work)
+    assert retired.wait(PATIENCE)
+    with trio.fail_after(PATIENCE):
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(rig.reclaimer.drain)
+            await trio.testing.wait_all_tasks_blocked()
+            leave.set()
+    outcome(working)
+    assert rig.reclaimer.statistics().pending == 1
+
+
+def test_what_a_command_buffer_held_keeps_its_place_before_a_callback(make_rig):
+    rig = make_rig(background=False)
+    host, [buffer], seen = rig.reclaimer.host_timeline(), rig.tracked(1), []
+    pool = rig.reclaimer.track(rig.command_pool()).handle
+    commands = rig.reclaimer.track(rig.command_buffers(pool, 1)[0], pool=pool, holds=[buffer])
+    rig.reclaimer.retire_many([commands, buffer], host.at(1))
+    rig.reclaimer.defer(lambda: seen.append(buffer.destroyed), host.at(1))
+    host.signal(1)
+    rig.reclaimer.collect()
+    assert seen == [True]

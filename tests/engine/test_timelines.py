@@ -2,6 +2,7 @@
 
 import gc
 import os
+import sys
 import threading
 
 import pytest
@@ -115,6 +116,7 @@ def test_a_new_semaphore_with_an_old_ones_value_starts_afresh(make_gpu, make_rig
     made = [rig.gpu.create_timeline_semaphore() for _ in range(50)]
     assert old.semaphore in made
     assert not rig.reclaimer.timeline(old.semaphore).at(5).reached
+    assert rig.reclaimer._ledger.failures == 0
     rig.reclaimer.retire_many(made, NOW)
 
 
@@ -182,3 +184,53 @@ def test_waiters_block_on_one_semaphore_and_park_when_nothing_is_pending(make_ri
         timeline.signal(1)
     rig.reclaimer.drain_sync(PATIENCE)
     rig.spy.wait_for(lambda: not rig.reclaimer._ledger.wanted)
+
+
+def test_a_retired_semaphore_goes_after_the_owner_work_on_it(make_rig):
+    rig = make_rig(background=True)
+    timeline, [buffer] = rig.reclaimer.timeline(), rig.buffers(1)
+    semaphore, seen = timeline.semaphore, []
+    rig.reclaimer.defer(lambda: seen.append(rig.spy.count(semaphore)), timeline.at(1))
+    rig.reclaimer.retire(buffer, timeline.at(1))
+    rig.reclaimer.retire(semaphore, timeline.at(2))
+    timeline.signal(2)
+    rig.spy.wait_for(lambda: [o.why for o in rig.reclaimer.explain().obstacles] == ["owner_work"])
+    assert (rig.gone(buffer, semaphore), seen) == ([buffer, semaphore], [0])
+
+
+def test_an_owners_end_keeps_its_semaphore_until_the_points_handed_out_are_reached(rig):
+    owner, semaphore = threading.Event(), rig.gpu.create_timeline_semaphore()
+    rig.reclaimer.track(semaphore, owner=owner)
+    point = rig.reclaimer.timeline(semaphore).next()
+    del owner
+    assert rig.gone(semaphore) == []
+    rig.gpu.signal(semaphore, point.value)
+    assert rig.gone(semaphore) == [semaphore]
+
+
+def test_a_waiter_never_takes_a_reference(make_rig):
+    rig = make_rig(background=True)
+    ending, host = rig.reclaimer.timeline(), rig.reclaimer.host_timeline()
+    entered, proceed = rig.block("vkDestroySemaphore")
+    rig.reclaimer.retire(ending.semaphore, host.at(1))
+    references = sys.getrefcount(ending._counter)
+    host.signal(1)
+    assert entered.wait(PATIENCE)
+    during_the_destroy = sys.getrefcount(ending._counter)
+    proceed.set()
+    assert during_the_destroy == references
+
+
+def test_a_waiter_does_not_read_a_counter_that_nothing_waits_for_any_more(make_rig):
+    rig = make_rig(background=True)
+    semaphore = rig.gpu.create_timeline_semaphore()
+    timeline = rig.reclaimer.timeline(semaphore)
+    entered, proceed = rig.block("vkWaitSemaphores")
+    rig.reclaimer.retire(rig.gpu.create_buffer(), timeline.at(1))
+    assert entered.wait(PATIENCE)
+    timeline.signal(1)
+    rig.spy.wait_for(lambda: rig.reclaimer.statistics().pending == 0)
+    proceed.set()
+    rig.reclaimer.close()
+    vk.vkDestroySemaphore(rig.gpu.device, semaphore, None)
+    assert {c.thread for c in rig.calls("vkGetSemaphoreCounterValue")} == {threading.get_ident()}
