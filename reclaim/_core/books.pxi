@@ -198,6 +198,8 @@ cdef struct Chunk:
     Record* vacant
     size_t used
     size_t touched
+    size_t capacity
+    size_t bytes
 
 cdef struct Batch:
     Link in_batches

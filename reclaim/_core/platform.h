@@ -109,10 +109,25 @@ static inline void thread_begin(void) {
 }
 
 /* Zeroed memory. Large blocks bypass malloc, which would keep them after a burst. */
-enum { LARGE_BLOCK = 64 * 1024 };
+enum { LARGE_BLOCK = 64 * 1024, HUGE_PAGE = 2 * 1024 * 1024 };
+
+/* One huge page costs the kernel a fraction of what 512 small ones do. */
+static void *huge_page_new(void) {
+    int flags = MAP_PRIVATE | MAP_ANONYMOUS;
+    char *area = mmap(NULL, 2 * HUGE_PAGE, PROT_READ | PROT_WRITE, flags, -1, 0);
+    if (area == MAP_FAILED) return NULL;
+    size_t before = -(uintptr_t)area % HUGE_PAGE;
+    if (before) munmap(area, before);
+    munmap(area + before + HUGE_PAGE, HUGE_PAGE - before);
+#ifdef MADV_HUGEPAGE
+    madvise(area + before, HUGE_PAGE, MADV_HUGEPAGE);
+#endif
+    return area + before;
+}
 
 static inline void *block_new(size_t size, int used_at_once) {
     if (size < LARGE_BLOCK) return calloc(1, size);
+    if (size == HUGE_PAGE) return huge_page_new();
     int flags = MAP_PRIVATE | MAP_ANONYMOUS | (used_at_once ? MAP_POPULATE : 0);
     void *block = mmap(NULL, size, PROT_READ | PROT_WRITE, flags, -1, 0);
     return block == MAP_FAILED ? NULL : block;

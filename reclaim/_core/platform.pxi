@@ -22,6 +22,7 @@ cdef extern from "platform.h" nogil:
     uint64_t clock_ns()
     uint64_t recent_clock_ns()
     void sleep_ns(uint64_t ns)
+    enum: HUGE_PAGE
     void* block_new(size_t size, bint used_at_once)
     void block_free(void* block, size_t size)
     void condition_init(pthread_cond_t* condition)

@@ -315,7 +315,7 @@ cdef void yield_lane(Books* books, Batch* batch) noexcept nogil:
     review(books, batch.lane)
     release(books, &batch.lane.anchor)
     list_remove(&batch.in_batches)
-    index_trim(books)
+    trim_storage(books)
 
 
 cdef size_t run_lane(Books* books, Lane* lane, Runner runner, uint64_t deadline) noexcept nogil:

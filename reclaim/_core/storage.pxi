@@ -2,11 +2,11 @@
 
 cdef enum:
     CHUNK_BYTES = 256 * 1024
+    # The kernel may take a moment to find a huge page, so only a flood is worth one.
+    FLOOD = 12_000
     CHUNK_HEADER = 128
     NEIGHBOURS = 512
     SMALLEST_INDEX = 2048
-
-cdef size_t CHUNK_RECORDS = (CHUNK_BYTES - CHUNK_HEADER) // sizeof(Record)
 
 cdef struct Match:
     Life* live
@@ -20,15 +20,24 @@ cdef inline Record* chunk_records(Chunk* chunk) noexcept nogil:
     return <Record*>(<char*>chunk + CHUNK_HEADER)
 
 
+cdef Chunk* chunk_new(Books* books) noexcept nogil:
+    cdef size_t size = <size_t>HUGE_PAGE if books.index_count > FLOOD else <size_t>CHUNK_BYTES
+    cdef Chunk* chunk = <Chunk*>block_new(size, True)
+    if chunk != NULL:
+        chunk.bytes = size
+        chunk.capacity = (size - CHUNK_HEADER) // sizeof(Record)
+        list_append(&books.chunks, &chunk.in_chunks, chunk)
+        list_append(&books.roomy_chunks, &chunk.in_roomy, chunk)
+    return chunk
+
+
 cdef inline Record* record_new(Books* books) noexcept nogil:
     cdef Chunk* chunk = <Chunk*>list_first(&books.roomy_chunks)
     cdef Record* record
     if chunk == NULL:
-        chunk = <Chunk*>block_new(CHUNK_BYTES, True)
+        chunk = chunk_new(books)
         if chunk == NULL:
             return NULL
-        list_append(&books.chunks, &chunk.in_chunks, chunk)
-        list_append(&books.roomy_chunks, &chunk.in_roomy, chunk)
     if chunk.vacant != NULL:
         record = chunk.vacant
         chunk.vacant = record.next
@@ -38,7 +47,7 @@ cdef inline Record* record_new(Books* books) noexcept nogil:
         record.slot = chunk.touched
         chunk.touched += 1
     chunk.used += 1
-    if chunk.used == CHUNK_RECORDS:
+    if chunk.used == chunk.capacity:
         list_remove(&chunk.in_roomy)
     return record
 
@@ -60,7 +69,7 @@ cdef inline void record_free(Books* books, Record* record) noexcept nogil:
 cdef void chunk_free(Chunk* chunk) noexcept nogil:
     list_remove(&chunk.in_roomy)
     list_remove(&chunk.in_chunks)
-    block_free(chunk, CHUNK_BYTES)
+    block_free(chunk, chunk.bytes)
 
 
 cdef inline Record** bucket(Books* books, uint64_t handle) noexcept nogil:
@@ -99,7 +108,10 @@ cdef inline void index_reserve(Books* books, size_t more) noexcept nogil:
         index_resize(books, max(books.index_count + more, 3 * books.index_count))
 
 
-cdef inline void index_trim(Books* books) noexcept nogil:
+cdef inline void trim_storage(Books* books) noexcept nogil:
+    cdef Chunk* spare = <Chunk*>list_first(&books.roomy_chunks)
+    if spare != NULL and spare.used == 0 and spare.bytes == HUGE_PAGE and books.index_count < FLOOD:
+        chunk_free(spare)
     if books.index_size > SMALLEST_INDEX * 4 and books.index_count < books.index_size // 256:
         index_resize(books, max(<size_t>SMALLEST_INDEX, 4 * books.index_count))
 

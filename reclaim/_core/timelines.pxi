@@ -227,6 +227,8 @@ cdef class TimelineBase:
     def __cinit__(self, Counter counter not None, *_arguments):
         self._counter = counter
 
+    @cython.binding(False)
+    @cython.embedsignature(True)
     def at(self, value):
         """The point at which the counter is `value` or more."""
         cdef uint64_t number = read_count(value, "a timeline value", HIGHEST_VALUE)
