@@ -313,3 +313,45 @@ def test_an_exception_leaves_objects_when_the_user_submits_beside_a_queue(rig, t
         raise KeyError
     assert (resource.destroyed, rig.spy.count(semaphore)) == (False, 0)
     gate.open()
+
+
+def test_close_waits_for_a_read_on_another_thread_and_none_follows(make_rig):
+    rig, closed = make_rig(background=False), []
+    semaphore = rig.gpu.create_timeline_semaphore()
+    timeline = rig.reclaimer.timeline(semaphore)
+    entered, proceed = rig.block("vkGetSemaphoreCounterValue")
+    reading = in_thread(lambda: timeline.completed)
+    assert entered.wait(PATIENCE)
+
+    async def close():
+        await _close(rig.reclaimer)
+        closed.append("after the read" if proceed.is_set() else "during the read")
+
+    async def close_until_blocked():
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(close)
+            await trio.testing.wait_all_tasks_blocked()
+            proceed.set()
+
+    trio.run(close_until_blocked)
+    outcome(reading)
+    calls = len(rig.spy.calls)
+    reached = timeline.at(1).reached
+    vk.vkDestroySemaphore(rig.gpu.device, semaphore, None)
+    assert (closed, reached, len(rig.spy.calls)) == (["after the read"], False, calls)
+
+
+def test_close_keeps_what_an_open_recording_has_until_all_known_work_is_complete(
+    make_rig, background
+):
+    rig = make_rig(background=background, shutdown_timeout=0)
+    timeline, (recorded, tagged) = rig.reclaimer.timeline(), rig.buffers(2)
+    rig.reclaimer.recording()
+    rig.reclaimer.retire(recorded)
+    rig.reclaimer.retire(tagged, timeline.at(1))
+    with pytest.raises(ShutdownTimeoutError):
+        rig.reclaimer.close()
+    assert rig.spy.destroyed == []
+    rig.gpu.signal(timeline.semaphore, 1)
+    rig.reclaimer.close()
+    assert rig.spy.count(recorded) == 1

@@ -224,3 +224,21 @@ def test_a_failed_signal_hands_out_no_value(rig):
     with pytest.raises(ReclaimError):
         timeline.signal(100)
     assert timeline.next().value == 1
+
+
+def test_a_loss_stops_a_batch_after_the_destroy_that_is_running(make_rig):
+    rig = make_rig(background=False)
+    timeline, (entered, proceed) = rig.reclaimer.timeline(), rig.block("vkDestroyBuffer")
+    buffers = rig.buffers(3)
+    rig.reclaimer.retire_many(buffers, NOW)
+    collecting = in_thread(rig.reclaimer.collect)
+    assert entered.wait(PATIENCE)
+    rig.spy.fail(READ, DEVICE_LOST)
+    with pytest.raises(DeviceLostError):
+        _ = timeline.completed
+    proceed.set()
+    with pytest.raises(DeviceLostError):
+        outcome(collecting)
+    assert [rig.spy.count(buffer) for buffer in buffers] == [1, 0, 0]
+    rig.reclaimer.close()
+    assert [rig.spy.count(buffer) for buffer in buffers] == [1, 1, 1]

@@ -250,3 +250,15 @@ def test_what_a_command_buffer_held_keeps_its_place_before_a_callback(make_rig):
     host.signal(1)
     rig.reclaimer.collect()
     assert seen == [True]
+
+
+def test_a_pools_point_covers_what_its_child_holds_though_that_holds_the_pool(rig):
+    pool, point = rig.reclaimer.track(rig.command_pool()), rig.reclaimer.timeline().at(1)
+    [buffer] = rig.tracked(1, holds=[pool])
+    rig.reclaimer.track(rig.command_buffers(pool.handle, 1)[0], pool=pool, holds=[buffer])
+    handles = handles_of([buffer, pool])
+    buffer.retire()
+    pool.retire(point)
+    assert rig.gone(*handles) == []
+    point.timeline.signal(1)
+    assert rig.gone(*handles) == handles

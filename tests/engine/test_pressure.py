@@ -49,6 +49,18 @@ def test_reserve_runs_owner_work_and_does_not_hang_on_what_a_live_object_holds(r
         assert rig.reclaimer.statistics().pending_bytes == 90
 
 
+def test_room_that_is_reserved_is_given_to_no_other_thread(rig):
+    def reserve(size):
+        with rig.reclaimer.reserve_sync(size, 0):
+            return rig.reclaimer.statistics().reserved_bytes
+
+    with rig.reclaimer.reserve_sync(60):
+        assert outcome(in_thread(reserve, 40)) == 100
+        with pytest.raises(TimeoutError):
+            outcome(in_thread(reserve, 41))
+    assert outcome(in_thread(reserve, 41)) == 41
+
+
 def test_many_threads_keep_the_cap(rig):
     queue = rig.reclaimer.queue(rig.gpu.queue)
 

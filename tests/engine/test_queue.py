@@ -3,9 +3,10 @@
 import pytest
 import vulkan as vk
 
-from reclaim import NOW, AlreadyRetiredError, ReclaimError
+from reclaim import NOW, AlreadyRetiredError, Reclaimer, ReclaimError
 
 from rig import OUT_OF_DEVICE_MEMORY, PATIENCE, handles_of, in_thread, outcome
+from support import address
 
 TOP = vk.VK_PIPELINE_STAGE_TOP_OF_PIPE_BIT
 
@@ -123,3 +124,30 @@ def test_many_threads_submit_and_each_gets_its_own_value(rig, queue):
     assert sorted(value for thread in threads for value in outcome(thread)) == [*range(1, 201)]
     rig.reclaimer.drain_sync(PATIENCE)
     assert len(set(rig.spy.destroyed)) == 200
+
+
+@pytest.mark.parametrize("values", [(1, 2), (2, 1)], ids=["rising", "falling"])
+def test_the_driver_is_told_to_wait_for_the_highest_point_of_a_timeline(gpu, spy, values):
+    # That the GPU has not started early cannot be seen without timing, so read the submit itself.
+    ffi, waits = vk.ffi, []
+    resolve = ffi.cast("void *(*)(void *, char *)", spy.get_device_proc_addr)
+
+    @ffi.callback("int(void *, uint32_t, VkSubmitInfo *, void *)")
+    def submit(queue, count, batches, fence):
+        timeline_info = ffi.cast("VkTimelineSemaphoreSubmitInfo *", batches.pNext)
+        waits.extend(
+            (address(batches.pWaitSemaphores[i]), timeline_info.pWaitSemaphoreValues[i])
+            for i in range(batches.waitSemaphoreCount)
+        )
+        real = ffi.cast(ffi.typeof(submit), resolve(gpu.device, b"vkQueueSubmit"))
+        return real(queue, count, batches, fence)
+
+    @ffi.callback("void *(void *, char *)")
+    def resolver(device, name):
+        return submit if ffi.string(name) == b"vkQueueSubmit" else resolve(device, name)
+
+    with Reclaimer(gpu.device, get_device_proc_addr=resolver) as reclaimer:
+        gate = reclaimer.timeline()
+        reclaimer.queue(gpu.queue).submit([], after=[gate.at(value) for value in values])
+        gate.signal(2)
+    assert waits == [(address(gate.semaphore), 2)]

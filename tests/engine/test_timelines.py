@@ -188,8 +188,8 @@ def test_waiters_block_on_one_semaphore_and_park_when_nothing_is_pending(make_ri
 
 def test_a_retired_semaphore_goes_after_the_owner_work_on_it(make_rig):
     rig = make_rig(background=True)
-    timeline, [buffer] = rig.reclaimer.timeline(), rig.buffers(1)
-    semaphore, seen = timeline.semaphore, []
+    semaphore = rig.gpu.create_timeline_semaphore()  # `explain` leaves out the reclaimer's own.
+    timeline, [buffer], seen = rig.reclaimer.timeline(semaphore), rig.buffers(1), []
     rig.reclaimer.defer(lambda: seen.append(rig.spy.count(semaphore)), timeline.at(1))
     rig.reclaimer.retire(buffer, timeline.at(1))
     rig.reclaimer.retire(semaphore, timeline.at(2))
@@ -205,7 +205,7 @@ def test_an_owners_end_keeps_its_semaphore_until_the_points_handed_out_are_reach
     del owner
     assert rig.gone(semaphore) == []
     rig.gpu.signal(semaphore, point.value)
-    assert rig.gone(semaphore) == [semaphore]
+    rig.spy.wait_for(lambda: rig.gone(semaphore))  # A waiter may still be inside a call on it.
 
 
 def test_a_waiter_never_takes_a_reference(make_rig):
@@ -234,3 +234,26 @@ def test_a_waiter_does_not_read_a_counter_that_nothing_waits_for_any_more(make_r
     rig.reclaimer.close()
     vk.vkDestroySemaphore(rig.gpu.device, semaphore, None)
     assert {c.thread for c in rig.calls("vkGetSemaphoreCounterValue")} == {threading.get_ident()}
+
+
+def test_a_retired_semaphore_outlasts_a_read_of_its_counter(rig):
+    timeline = rig.reclaimer.timeline()
+    entered, proceed = rig.block("vkGetSemaphoreCounterValue")
+    reading = in_thread(lambda: timeline.completed)
+    assert entered.wait(PATIENCE)
+    rig.reclaimer.retire(timeline.semaphore, NOW)
+    assert rig.gone(timeline.semaphore) == []
+    proceed.set()
+    outcome(reading)
+    assert rig.gone(timeline.semaphore) == [timeline.semaphore]
+
+
+def test_a_fence_whose_point_is_reached_is_its_owners_again(rig):
+    fence = rig.fence()
+    rig.gpu.submit(fence=fence)
+    point = rig.reclaimer.fence(fence)
+    point.wait_sync(PATIENCE)
+    calls = len(rig.spy.calls)
+    completed = point.timeline.completed
+    vk.vkDestroyFence(rig.gpu.device, fence, None)
+    assert (completed, len(rig.spy.calls)) == (point.value, calls)
