@@ -9,11 +9,11 @@ import sys
 from pathlib import Path
 
 from reclaim._version import VERSION
-from reclaim.cli import _survey
+from reclaim.cli import _devices
 
 
 def describe(choice: int | str | None) -> dict[str, str]:
-    device = _survey.devices(0 if choice is None else choice)[0]
+    device = _devices.devices(0 if choice is None else choice)[0]
     packages = (f"{name} {importlib.metadata.version(name)}" for name in ("trio", "vulkan", "cffi"))
     return {
         "device": device.name,

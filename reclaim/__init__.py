@@ -18,7 +18,7 @@ from reclaim._reclaimer import Reclaimer
 from reclaim._recycler import Recycler
 from reclaim._resource import Recording, Resource
 from reclaim._service import open_reclaimer
-from reclaim._statistics import Percentiles, Statistics, TimelineUsage, Usage
+from reclaim._statistics import KindStatistics, Percentiles, Statistics, TimelineStatistics
 from reclaim._timeline import Point, Timeline
 
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "DeviceLostError",
     "Explanation",
     "Kind",
+    "KindStatistics",
     "Obstacle",
     "Percentiles",
     "Point",
@@ -42,8 +43,7 @@ __all__ = [
     "ShutdownTimeoutError",
     "Statistics",
     "Timeline",
-    "TimelineUsage",
+    "TimelineStatistics",
     "UnsupportedKindError",
-    "Usage",
     "open_reclaimer",
 ]

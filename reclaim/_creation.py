@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from reclaim._arguments import checked_name
 from reclaim._core.foreign import handle_array
-from reclaim._core.ledger import NOW
+from reclaim._core.ledger import NOW, each
 from reclaim._pools import forget_old_claim
 from reclaim._resource import Resource
 
@@ -28,7 +28,7 @@ def create_and_track(
     name: str | None,
     owner: object,
 ) -> list[Resource]:
-    holds = list(holds)
+    holds = each(holds, "holds")
     reclaimer._ledger.check_trackable(kind, allocator, holds, size)
     checked_name(name)
     if owner is not None:

@@ -2,14 +2,13 @@
 
 import functools
 import threading
-import time
 from typing import Any, NamedTuple
 
 from reclaim import _pools
 from reclaim._commands import TIMELINE_COMMANDS, resolve_commands
 from reclaim._config import Config
 from reclaim._core.foreign import dispatchable_address
-from reclaim._core.ledger import Backlog, Ledger, Sweep
+from reclaim._core.ledger import Ledger, Sweep
 from reclaim._monitor import Monitor
 from reclaim._resource import Resource
 from reclaim._stack import call_site
@@ -108,9 +107,6 @@ class Engine:
         budget = _TRIO_SLICE if on_event_loop else BLOCKING_SLICE
         return self.collect(budget, on_event_loop=on_event_loop).pause
 
-    def outlook(self) -> "Outlook":
-        return Outlook(self)
-
     def raise_callback_errors(self) -> None:
         if group := self.take_callback_errors():
             raise group
@@ -129,29 +125,3 @@ class Engine:
                 f"{call} would wait for the callback or destroy that it was called from; "
                 "call it afterwards"
             )
-
-
-class Outlook:
-    """What a wait for objects can still expect. Made when the wait begins."""
-
-    def __init__(self, engine: Engine) -> None:
-        self._ledger = engine.ledger
-        self._failures = engine.ledger.failures
-        self._looked_at = time.monotonic()
-
-    def check(self) -> None:
-        """Raise if the wait cannot end well."""
-        self._ledger.check_working()
-        if self._ledger.failures > self._failures + 1 and self._ledger.failing:
-            raise self._ledger.failure()
-
-    def movable(self, backlog: Backlog) -> tuple[int, int] | None:
-        """The count and bytes that need only time, or None while too much moves to look."""
-        if self._ledger.busy and time.monotonic() - self._looked_at < BLOCKING_SLICE:
-            return None
-        found = backlog.movable([p for p in self._ledger.due_pools() if _pools.is_ownerless(p)])
-        self._looked_at = time.monotonic()
-        return found
-
-    def is_exhausted(self, backlog: Backlog) -> bool:
-        return backlog.remaining == 0 or (self.movable(backlog) or (1, 0))[0] == 0

@@ -5,7 +5,7 @@ import types
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
-from reclaim._core.ledger import Entry, Ledger, Reason, examine, survey
+from reclaim._core.ledger import Entry, Ledger, Reason, examine, live_totals, survey
 from reclaim._errors import describe
 from reclaim._kinds import Kind
 
@@ -80,13 +80,26 @@ class Explanation:
     """What keeps one object, or the whole backlog, alive. `str` gives it in words."""
 
     obstacles: tuple[Obstacle, ...]
+    live: int = 0
+    """With the whole backlog: the tracked objects that nobody has retired."""
+    live_bytes: int = 0
+    reserved_bytes: int = 0
 
     def __str__(self) -> str:
         lines = [str(obstacle) for obstacle in self.obstacles[:_MOST_LINES]]
         if rest := self.obstacles[_MOST_LINES:]:
             count, size = sum(o.count for o in rest), sum(o.size for o in rest)
             lines.append(f"and {count} more ({size} bytes) behind {len(rest)} other obstacles")
-        return "\n".join(lines) or "nothing is waiting"
+        lines = lines or ["nothing is waiting"]
+        if self.live:
+            lines.append(f"live, and not retired yet: {self.live} ({self.live_bytes} bytes)")
+        if self.reserved_bytes:
+            lines.append(f"reserved by blocks that have not ended: {self.reserved_bytes} bytes")
+        return "\n".join(lines)
+
+
+def explain_all(ledger: Ledger, reserved_bytes: int) -> Explanation:
+    return Explanation(explain_backlog(ledger).obstacles, *live_totals(ledger), reserved_bytes)
 
 
 def explain_backlog(ledger: Ledger, older_than: float = 0.0) -> Explanation:
@@ -147,7 +160,7 @@ def _obstacles(ledger: Ledger, found: "_Findings") -> Iterator[Obstacle]:
             )
     if found["holders"] or plain.why == "holder":
         yield dataclasses.replace(plain, why="holder")
-    if plain.why not in ("timeline", "holder") and not (plain.why == "due" and found["holders"]):
+    if plain.why not in ("timeline", "holder"):
         yield plain if plain.why == "pool" else dataclasses.replace(plain, holders=())
 
 

@@ -1,6 +1,7 @@
 """Reports stalls and driver trouble, which native threads cannot log by themselves."""
 
 import contextlib
+import itertools
 import threading
 import time
 import traceback
@@ -96,11 +97,11 @@ class Monitor:
         obstacles: tuple[Obstacle, ...] = ()
         if self._ledger.outstanding:
             obstacles = explain_backlog(self._ledger, self._stall_after).obstacles
-        stalled = {(o.why, o.timeline): o for o in obstacles if o.why in _STALLS}
+        # Of timelines that share a name, the one with the most bytes stands for all.
+        stalled = {(o.why, o.timeline): o for o in reversed(obstacles) if o.why in _STALLS}
         self._stalls = {k: self._stalls.get(k) or _BackOff(self._stall_after) for k in stalled}
-        for key in [k for k, stall in self._stalls.items() if stall.allows(now)][
-            :_MOST_WARNINGS_AT_ONCE
-        ]:
+        due = (key for key in reversed(self._stalls) if self._stalls[key].allows(now))
+        for key in list(itertools.islice(due, _MOST_WARNINGS_AT_ONCE)):
             obstacle = stalled[key]
             logger().warning(
                 "reclaim.stalled",

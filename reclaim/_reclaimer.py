@@ -11,19 +11,20 @@ from typing import Any, Self, TypeVar
 import trio
 
 from reclaim._arguments import checked_name, checked_seconds
-from reclaim._backlog import Retry, drain_steps
 from reclaim._config import Config
 from reclaim._core import foreign
 from reclaim._core.ledger import Counter, Retirer, Source
 from reclaim._creation import create_and_track
+from reclaim._drain import drain_steps
 from reclaim._engine import Engine
 from reclaim._errors import UnsupportedKindError
-from reclaim._explain import Explanation, explain_backlog, explain_object
+from reclaim._explain import Explanation, explain_all, explain_object
 from reclaim._kinds import Kind
 from reclaim._pools import PoolClaim, claim_pool, forget_old_claim
 from reclaim._queue import Queue
 from reclaim._reservations import Reservations
 from reclaim._resource import Recording, Resource
+from reclaim._retry import Retry
 from reclaim._shutdown import Shutdown, note_on
 from reclaim._statistics import Statistics, take_statistics
 from reclaim._timeline import After, Point, Timeline
@@ -101,12 +102,14 @@ class Reclaimer(Retirer):
         """A plain counter that you signal yourself, for an engine paced by fences."""
         return self._view(self._ledger.counter(Source.HOST, None, checked_name(name)), None)
 
-    def fence(self, fence: Any, *, name: str | None = None) -> Point:
+    def fence(self, fence: Any, *, name: str | None = None, presentation: bool = False) -> Point:
         """The point at which a VkFence next signals. Make it after resetting the fence.
 
         Before you reset or destroy the fence yourself, wait on the point or see it `reached`.
+        `presentation` says that it is an acquire's or a present's, and no submit of your own.
         """
         counter = self._ledger.counter(Source.FENCE, fence, checked_name(name))
+        counter.is_own_submit = not presentation
         return self._view(counter, None).at(counter.rearm())
 
     def queue(self, vk_queue: Any, *, name: str | None = None) -> Queue:
@@ -123,8 +126,9 @@ class Reclaimer(Retirer):
     def recording(self, after: After | None = None) -> Recording:
         """Cover work that is still being recorded, until `Recording.end` gives it a point.
 
-        Meanwhile every retire or defer that leaves `after` out, on any thread, also waits for
-        that point. If `after` is given here, they wait for that instead, and not for the end.
+        Meanwhile every retire or defer whose `after` is None, on any thread, also waits for that
+        point. With `after`, it covers work already submitted: they wait for those points, and
+        it lasts until the points given to `end` have been seen reached.
         """
         return Recording(self._ledger, after)
 
@@ -209,9 +213,9 @@ class Reclaimer(Retirer):
         claim = PoolClaim(lock)
         claim_pool(self._ledger, self._ledger.pool(handle), claim)
 
-    def pool_reset(self, handle: Any) -> None:
+    def forget_sets(self, pool: Any) -> None:
         """Call before vkResetDescriptorPool: its sets count as destroyed, and are never freed."""
-        self._ledger.forget_sets(self._ledger.pool(handle))
+        self._ledger.forget_sets(self._ledger.pool(pool))
 
     # Collecting and waiting
 
@@ -246,15 +250,12 @@ class Reclaimer(Retirer):
     @contextlib.asynccontextmanager
     async def reserve(self, size: int) -> AsyncIterator[None]:
         """Wait for `size` bytes of room under `max_pending_bytes`, and keep it for the block."""
-        reservations = self._reservations
-        claim = reservations.claim(size, trio.lowlevel.current_task())
+        claim = self._reservations.claim(size, trio.lowlevel.current_task())
         try:
-            await self._engine.waits.wait(
-                reservations.steps(claim), CHANGES, lambda _: reservations.leads_its_thread(claim)
-            )
+            await self._reservations.wait(claim)
             yield
         finally:
-            reservations.release(claim)
+            self._reservations.release(claim)
 
     @contextlib.contextmanager
     def reserve_sync(self, size: int, timeout: float | None = None) -> Iterator[None]:
@@ -262,7 +263,7 @@ class Reclaimer(Retirer):
         timeout = checked_seconds(timeout, "timeout")
         claim = self._reservations.claim(size, None)
         try:
-            if not self._engine.waits.block(self._reservations.steps(claim), CHANGES, timeout):
+            if not self._reservations.block(claim, timeout):
                 raise self._timeout_error(f"reserving {size} bytes", timeout)
             yield
         finally:
@@ -306,7 +307,7 @@ class Reclaimer(Retirer):
         if resource is not None:
             return explain_object(self._ledger, resource)
         self._ledger.poll()
-        return explain_backlog(self._ledger)
+        return explain_all(self._ledger, self._reservations.reserved)
 
     def write_trace(self, path: str | os.PathLike[str]) -> None:
         """Write the latest `Config.trace_events` events as a trace that Perfetto opens."""
@@ -339,6 +340,5 @@ class Reclaimer(Retirer):
         self._shutdown.doubt_unused(has_queues=bool(self._queues))
 
     def _timeout_error(self, action: str, timeout: float | None) -> TimeoutError:
-        return TimeoutError(
-            f"{action} timed out after {timeout} s:\n{explain_backlog(self._ledger)}"
-        )
+        explanation = explain_all(self._ledger, self._reservations.reserved)
+        return TimeoutError(f"{action} timed out after {timeout} s:\n{explanation}")

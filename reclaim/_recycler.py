@@ -1,19 +1,20 @@
 """Hands objects out again once the GPU is done with them, in place of destroying and creating."""
 
 import threading
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
 from time import monotonic
-from typing import TYPE_CHECKING, Generic, Protocol, Self, TypeVar
+from typing import Generic, Protocol, Self, TypeVar
 
-from reclaim._core.ledger import NOW, Now
+from reclaim._arguments import checked_seconds
+from reclaim._core.ledger import NOW, examine, read_count
 from reclaim._errors import AlreadyRetiredError, ClosedError
+from reclaim._reclaimer import Reclaimer
 from reclaim._resource import Resource
-from reclaim._timeline import Point
+from reclaim._timeline import After
 
-if TYPE_CHECKING:
-    from reclaim._reclaimer import Reclaimer
+_MOST = 2**63 - 1
 
 
 class _HasResource(Protocol):
@@ -31,13 +32,6 @@ class _Entry(Generic[Item]):
     resource: Resource
     size: int
     released_at: float
-    points: tuple[Point, ...]
-    # Released with `after` left out: only the reclaimer learns the points, and it calls back.
-    in_frame: bool
-
-    @property
-    def idle(self) -> bool:
-        return not self.in_frame and all(point.reached for point in self.points)
 
 
 class Recycler(Generic[Item]):
@@ -50,32 +44,31 @@ class Recycler(Generic[Item]):
 
     def __init__(
         self,
-        reclaimer: "Reclaimer",
+        reclaimer: Reclaimer,
         *,
         max_objects: int = 64,
         max_bytes: int | None = None,
         max_age: float | None = 5.0,
     ) -> None:
-        _check_amount("max_objects", max_objects)
-        if max_bytes is not None:
-            _check_amount("max_bytes", max_bytes)
-        if max_age is not None:
-            _check_amount("max_age", max_age)
+        if not isinstance(reclaimer, Reclaimer):
+            raise TypeError(f"reclaimer must be a Reclaimer, not {type(reclaimer).__name__}")
         self._reclaimer = reclaimer
-        self._max_objects = max_objects
-        self._max_bytes = max_bytes
-        self._max_age = max_age
+        self._max_objects = read_count(max_objects, "max_objects", _MOST)
+        self._max_bytes = _MOST if max_bytes is None else read_count(max_bytes, "max_bytes", _MOST)
+        self._max_age = checked_seconds(max_age, "max_age")
         # Re-entrant, because a finalizer may release at any moment. So loops run over copies.
         self._lock = threading.RLock()
         self._kept: dict[Resource, _Entry[Item]] = {}  # Oldest first.
         self._by_key: dict[Hashable, dict[_Entry[Item], None]] = {}
-        self._evicted_in_frame: set[Resource] = set()
         self._bytes = 0
         self._closed = False
 
     def __len__(self) -> int:
         """How many objects are kept, idle or in flight."""
         return len(self._kept)
+
+    def __bool__(self) -> bool:
+        return True  # Or `if recycler:` would skip an empty one for ever.
 
     def acquire(self, key: Hashable) -> Item | None:
         """Return an idle item that was released under `key`, or None. Never waits for the GPU."""
@@ -84,43 +77,35 @@ class Recycler(Generic[Item]):
             self.trim()
             # Newest first, so that a surplus is left alone and ages out.
             for entry in reversed(list(self._by_key.get(key, ()))):
-                if entry.idle and self._remove(entry) and not entry.resource.retired:
+                if _is_idle(entry.resource) and self._remove(entry) and not entry.resource.retired:
                     return entry.item
             return None
 
     def release(
-        self,
-        key: Hashable,
-        item: Item,
-        after: Point | Iterable[Point] | Now | None = None,
-        *,
-        size: int = 0,
+        self, key: Hashable, item: Item, after: After | None = None, *, size: int | None = None
     ) -> None:
-        """Hand `item` over, to be acquired under `key` once `after` is reached.
+        """Hand `item` over, to be acquired under `key` once `after` and its uses are reached.
 
-        `after` must cover every use. Under `Frames` it may be left out, and means this frame.
+        Under `Frames`, leaving `after` out means this frame. `size` is by default the tracked one.
         """
         resource = item if isinstance(item, Resource) else getattr(item, "resource", None)
         if not isinstance(resource, Resource):
             raise TypeError(
                 "release takes a Resource or an object with a `resource` attribute, "
-                f"not {type(item).__name__}; reclaimer.track(handle) makes one"
+                f"not {type(item).__name__}; pass what reclaimer.track or create returned"
             )
         hash(key)
-        _check_amount("size", size)
-        points = _as_points(after)
-        entry = _Entry(key, item, resource, size, monotonic(), points, in_frame=after is None)
+        tracked_size = examine(self._reclaimer._ledger, resource)["size"]
+        size = tracked_size if size is None else read_count(size, "size", _MOST)
+        entry = _Entry(key, item, resource, size, monotonic())
         with self._lock:
             self._check_open()
-            if resource in self._kept or resource in self._evicted_in_frame:
+            if resource in self._kept:
                 raise AlreadyRetiredError(f"{resource!r} is already released; acquire it first")
             if resource.retired:
                 raise AlreadyRetiredError(f"{resource!r} is retired, so it cannot be recycled")
             # With the uses on record, any later retire is safe, the reclaimer's at close included.
-            for point in points:
-                resource.use(point)
-            if entry.in_frame:
-                self._reclaimer.defer(lambda: self._frame_done(entry), None)
+            resource._use_after(after)
             self._kept[resource] = entry
             self._by_key.setdefault(key, {})[entry] = None
             self._bytes += size
@@ -160,21 +145,23 @@ class Recycler(Generic[Item]):
         if self._closed or self._reclaimer.closed:
             raise ClosedError("the recycler or its reclaimer is closed; the object stays yours")
 
-    def _over_cap(self) -> bool:
-        too_big = self._max_bytes is not None and self._bytes > self._max_bytes
-        return too_big or len(self._kept) > self._max_objects
+    def _fits(self, count: int, size: int) -> bool:
+        return count <= self._max_objects and size <= self._max_bytes
 
     def _make_room_for(self, newcomer: _Entry[Item]) -> None:
-        fits_alone = self._max_bytes is None or newcomer.size <= self._max_bytes
+        count, size = len(self._kept), self._bytes
+        surplus = []
         try:
-            if fits_alone and self._over_cap():
-                # Older objects in flight stay: evicting those, a deep pipeline would reuse nothing.
-                for entry in list(self._kept.values()):
-                    if self._over_cap() and entry.idle:
-                        self._evict(entry)
+            # Older objects in flight stay: evicting those, a deep pipeline would reuse nothing.
+            for entry in [] if self._fits(count, size) else list(self._kept.values()):
+                if entry is not newcomer and _is_idle(entry.resource):
+                    surplus.append(entry)
+                    count, size = count - 1, size - entry.size
+                    if self._fits(count, size):
+                        break
         finally:
-            if self._over_cap():
-                self._evict(newcomer)
+            for entry in surplus if self._fits(count, size) else [newcomer]:
+                self._evict(entry)
 
     def _remove(self, entry: _Entry[Item]) -> bool:
         if self._kept.get(entry.resource) is not entry:
@@ -188,39 +175,19 @@ class Recycler(Generic[Item]):
         return True
 
     def _evict(self, entry: _Entry[Item]) -> None:
-        if not self._remove(entry):
-            return
-        if entry.in_frame:
-            self._evicted_in_frame.add(entry.resource)
-        else:
-            _retire(entry.resource)
-
-    def _frame_done(self, entry: _Entry[Item]) -> None:
-        with self._lock:
-            entry.in_frame = False
-            if entry.resource in self._evicted_in_frame:
-                self._evicted_in_frame.remove(entry.resource)
-                _retire(entry.resource)
+        if self._remove(entry):
+            # Its `owner` or the reclaimer's close may have come first.
+            with suppress(AlreadyRetiredError, ClosedError):
+                entry.resource.retire(NOW)
 
 
-def _retire(resource: Resource) -> None:
-    # Its `owner` or the reclaimer's close may have come first.
-    with suppress(AlreadyRetiredError, ClosedError):
-        resource.retire(NOW)
-
-
-def _as_points(after: object) -> tuple[Point, ...]:
-    if after is None or after is NOW:
-        return ()
-    points = tuple(after) if isinstance(after, Iterable) else (after,)
-    for point in points:
-        if not isinstance(point, Point) and point is not NOW:
-            raise TypeError(f"after must be a Point, several, or NOW, not {type(point).__name__}")
-    return tuple(point for point in points if isinstance(point, Point))
-
-
-def _check_amount(name: str, value: float) -> None:
-    if not isinstance(value, int | float):
-        raise TypeError(f"{name} must be a number, not {type(value).__name__}")
-    if not value >= 0:
-        raise ValueError(f"{name} must be at least 0, not {value}")
+def _is_idle(resource: Resource) -> bool:
+    if resource._is_pinned:  # First: the end of a frame turns its pin into uses.
+        return False
+    ledger = resource._ledger
+    for counter, value in examine(ledger, resource)["points"]:
+        if value > counter.completed and (counter.read() or ledger.lost):
+            raise ledger.failure()
+        if value > counter.completed:
+            return False
+    return True

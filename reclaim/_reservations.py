@@ -6,11 +6,11 @@ import threading
 
 import trio
 
-from reclaim._backlog import until_next_look
 from reclaim._core.ledger import Backlog, Topic, read_count
-from reclaim._engine import Engine, Outlook
+from reclaim._engine import Engine
 from reclaim._errors import ReclaimError
-from reclaim._waiting import Steps
+from reclaim._outlook import Outlook
+from reclaim._waiting import CHANGES, Steps
 
 
 @dataclasses.dataclass(eq=False)
@@ -18,9 +18,13 @@ class Claim:
     size: int
     thread: int
     task: trio.lowlevel.Task | None  # None for a blocking claim, which stops its whole thread.
+    turn: trio.Event | None = None  # Set when no other waiting task of its thread is ahead of it.
 
     def is_nested_in(self, outer: "Claim") -> bool:
         return self.thread == outer.thread and (self.task is None or self.task is outer.task)
+
+
+_Line = collections.OrderedDict[Claim, None]
 
 
 class Reservations:
@@ -28,8 +32,10 @@ class Reservations:
         self._engine = engine
         self._cap = engine.config.max_pending_bytes
         self._lock = threading.RLock()
-        self._waiting: collections.deque[Claim] = collections.deque()
+        self._waiting: _Line = collections.OrderedDict()
+        self._waiting_tasks: dict[int, _Line] = {}  # By thread.
         self._granted: set[Claim] = set()
+        self._granted_to: collections.Counter[object] = collections.Counter()  # Threads and tasks.
         self.reserved = 0
 
     def claim(self, size: int, task: trio.lowlevel.Task | None) -> Claim:
@@ -42,22 +48,17 @@ class Reservations:
         self._engine.ledger.check_working()
         return Claim(size, threading.get_ident(), task)
 
-    def steps(self, claim: Claim) -> Steps:
+    async def wait(self, claim: Claim) -> None:
         """Wait until the claim is granted. The caller calls `release` whatever happens."""
         self._join_line(claim)
-        outlook = self._engine.outlook()
-        while not self._grant(claim, None):
-            self._engine.refuse_reentry("reserve")
-            pause = self._engine.collect_slice(claim.task is not None)
-            outlook.check()
-            if self._grant(claim, outlook):
-                return
-            yield until_next_look(self._engine, pause)
+        if claim.turn is not None:
+            await claim.turn.wait()  # One task per thread looks for room; the rest cost nothing.
+        await self._engine.waits.wait(self._steps(claim), CHANGES)
 
-    def leads_its_thread(self, claim: Claim) -> bool:
-        """One waiting task per thread is enough to run that thread's owner work."""
-        with self._lock:
-            return claim is next((c for c in self._waiting if c.thread == claim.thread), claim)
+    def block(self, claim: Claim, timeout: float | None) -> bool:
+        """Like `wait`. Returns False if `timeout` ran out first."""
+        self._join_line(claim)
+        return self._engine.waits.block(self._steps(claim), CHANGES, timeout)
 
     def release(self, claim: Claim) -> None:
         if self._engine.ledger.forked:
@@ -65,36 +66,73 @@ class Reservations:
         with self._lock:
             if claim in self._granted:
                 self._granted.remove(claim)
-                self.reserved -= claim.size
-            elif claim in self._waiting:
-                self._waiting.remove(claim)
-            self._tell_the_next()
+                self._count(claim, -claim.size)
+            self._leave_line(claim)
+
+    def _steps(self, claim: Claim) -> Steps:
+        self._engine.ledger.check_working()
+        outlook = Outlook(self._engine.ledger)
+        while not self._grant(claim, None):
+            self._engine.refuse_reentry("reserve")
+            pause = self._engine.collect_slice(claim.task is not None)
+            outlook.check()
+            if self._grant(claim, outlook):
+                return
+            yield outlook.until_next_look(pause)
 
     def _join_line(self, claim: Claim) -> None:
         if self._cap is None:
             return
         with self._lock:
-            own = sum(outer.size for outer in self._granted if claim.is_nested_in(outer))
+            own = self._own_bytes(claim)
             if own + claim.size > self._cap:
                 raise ValueError(
                     f"{claim.size} bytes can never fit beside the {own} that the caller has "
                     f"reserved, under max_pending_bytes={self._cap}; reserve them together"
                 )
-            if own:  # Those ahead may be waiting for the room that this caller has.
-                self._waiting.appendleft(claim)
-            else:
-                self._waiting.append(claim)
+            # Those ahead may be waiting for this caller's room, or for the thread that it blocks.
+            goes_first = own > 0 or (claim.task is None and claim.thread in self._waiting_tasks)
+            self._waiting[claim] = None
+            self._waiting.move_to_end(claim, last=not goes_first)
+            if claim.task is not None:
+                tasks = self._waiting_tasks.setdefault(claim.thread, collections.OrderedDict())
+                tasks[claim] = None
+                tasks.move_to_end(claim, last=not goes_first)
+                claim.turn = None if next(iter(tasks)) is claim else trio.Event()
+
+    def _leave_line(self, claim: Claim) -> None:
+        self._waiting.pop(claim, None)
+        tasks = self._waiting_tasks.get(claim.thread)
+        if tasks is not None and claim in tasks:
+            del tasks[claim]
+            if not tasks:
+                del self._waiting_tasks[claim.thread]
+            elif (turn := next(iter(tasks)).turn) is not None:
+                turn.set()
+        if self._waiting:
+            self._engine.ledger.ring(Topic.SETTLED)
 
     def _grant(self, claim: Claim, outlook: Outlook | None) -> bool:
         with self._lock:
-            if self._cap is not None:
-                if self._waiting[0] is not claim or not self._fits(claim, self._cap, outlook):
-                    return False
-                self._waiting.popleft()
+            if self._cap is not None and not (
+                next(iter(self._waiting)) is claim and self._fits(claim, self._cap, outlook)
+            ):
+                return False
             self._granted.add(claim)
-            self.reserved += claim.size
-            self._tell_the_next()
+            self._count(claim, claim.size)
+            self._leave_line(claim)
             return True
+
+    def _count(self, claim: Claim, change: int) -> None:
+        self.reserved += change
+        for holder in {claim.thread, claim.task or claim.thread}:
+            self._granted_to[holder] += change
+            if not self._granted_to[holder]:
+                del self._granted_to[holder]
+
+    def _own_bytes(self, claim: Claim) -> int:
+        """The room that cannot be given back while this claim waits."""
+        return self._granted_to[claim.task or claim.thread]
 
     def _fits(self, claim: Claim, cap: int, outlook: Outlook | None) -> bool:
         room = cap - self.reserved - claim.size
@@ -108,14 +146,10 @@ class Reservations:
         return movable is not None and movable[1] <= room
 
     def _refuse_deadlock(self, claim: Claim, cap: int) -> None:
-        if not any(claim.is_nested_in(outer) for outer in self._granted):
+        if not self._own_bytes(claim):
             return
         stuck = (g for g in self._granted if any(w.is_nested_in(g) for w in self._waiting))
         if sum(outer.size for outer in stuck) + claim.size > cap:
             raise ReclaimError(
                 "nested reservations are waiting for each other's room; reserve the total at once"
             )
-
-    def _tell_the_next(self) -> None:
-        if self._waiting:
-            self._engine.ledger.ring(Topic.SETTLED)

@@ -2,6 +2,7 @@
 
 from reclaim._core.ledger import Entry, RecordingBase, Topic
 from reclaim._errors import AlreadyRetiredError
+from reclaim._outlook import Outlook
 from reclaim._timeline import After
 from reclaim._waiting import CHANGES, Steps
 
@@ -24,7 +25,7 @@ class Resource(Entry):
 
     def _steps(self) -> Steps:
         engine = self._ledger.engine
-        outlook = engine.outlook()
+        outlook = Outlook(self._ledger)
         while not self.destroyed:
             if self._status == "detached":
                 raise AlreadyRetiredError(
@@ -42,7 +43,7 @@ class Recording(RecordingBase):
     __slots__ = ("_ended",)
 
     def end(self, after: After) -> None:
-        """Let what was retired during the recording go once `after` is reached."""
+        """Say at which points the work is complete. See `Reclaimer.recording`."""
         if getattr(self, "_ended", False):
             raise AlreadyRetiredError("the recording has already ended")
         self._end(after)

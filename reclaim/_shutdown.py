@@ -11,6 +11,7 @@ from reclaim._engine import Engine
 from reclaim._errors import ReclaimError, ShutdownTimeoutError
 from reclaim._explain import explain_backlog
 from reclaim._log import logger
+from reclaim._outlook import Outlook
 from reclaim._waiting import BLOCKING_SLICE, Steps
 
 # Past the deadline, callbacks may still add work this many times over.
@@ -53,7 +54,7 @@ class Shutdown:
         """An exception may have come between the user's own submit and their `use` calls."""
         if self._ledger.closed:
             return
-        counters = [c for c in core.counters(self._ledger) if c.source != core.Source.QUEUE]
+        counters = [c for c in core.counters(self._ledger) if c.is_own_submit]
         # A timeline whose points are all reached, and tag nothing, has only gated our submits.
         unaccounted = [c for c in counters if not c.has_points or _has_unused_points(c)]
         if has_queues and not self._ledger.tagged and not unaccounted:
@@ -68,7 +69,7 @@ class Shutdown:
     def _close(self, device_idle: bool, on_event_loop: bool) -> Steps:
         engine, ledger = self._engine, self._ledger
         deadline = time.monotonic() + engine.config.shutdown_timeout
-        outlook = engine.outlook()
+        outlook = Outlook(ledger)
         _unclosed.discard(self)
         if device_idle:
             self._in_doubt.clear()

@@ -23,10 +23,7 @@ class Percentiles:
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
-class Usage:
-    """The figures of one kind, or of the callbacks."""
-
-    live: int
+class _Figures:
     pending: int
     pending_bytes: int
     destroyed: int
@@ -42,7 +39,14 @@ class Usage:
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
-class TimelineUsage(Usage):
+class KindStatistics(_Figures):
+    """The figures of one kind, or of the callbacks."""
+
+    live: int
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class TimelineStatistics(_Figures):
     """The figures of one timeline. An object counts on the one that it waited for last."""
 
     name: str
@@ -62,28 +66,30 @@ class Statistics:
     abandoned: int
     """The live and pending objects that `close` left behind."""
     device_lost: bool
-    kinds: Mapping[Kind, Usage]
-    callbacks: Usage
-    timelines: tuple[TimelineUsage, ...]
+    kinds: Mapping[Kind, KindStatistics]
+    callbacks: KindStatistics
+    timelines: tuple[TimelineStatistics, ...]
 
 
 def take_statistics(ledger: Ledger, reserved_bytes: int) -> Statistics:
     by_kind, by_counter = summaries(ledger)
-    usages = {kind: Usage(**_fields(summary)) for kind, summary in by_kind}
-    live = sum(usage.live for usage in usages.values())
-    pending = sum(usage.pending for usage in usages.values())
+    figures = {
+        kind: KindStatistics(**_fields(summary), live=summary["live"]) for kind, summary in by_kind
+    }
+    live = sum(each.live for each in figures.values())
+    pending = sum(each.pending for each in figures.values())
     return Statistics(
         live=live,
         pending=pending,
-        pending_bytes=sum(usage.pending_bytes for usage in usages.values()),
+        pending_bytes=sum(each.pending_bytes for each in figures.values()),
         reserved_bytes=reserved_bytes,
-        destroyed=sum(usage.destroyed for usage in usages.values()),
+        destroyed=sum(each.destroyed for each in figures.values()),
         abandoned=live + pending if ledger.closed else 0,
         device_lost=ledger.lost,
-        kinds=types.MappingProxyType({k: usage for k, usage in usages.items() if k is not None}),
-        callbacks=usages[None],
+        kinds=types.MappingProxyType({k: each for k, each in figures.items() if k is not None}),
+        callbacks=figures[None],
         timelines=tuple(
-            TimelineUsage(**_fields(summary), name=counter.name, completed=counter.completed)
+            TimelineStatistics(**_fields(summary), name=counter.name, completed=counter.completed)
             for counter, summary in by_counter
         ),
     )
@@ -91,7 +97,7 @@ def take_statistics(ledger: Ledger, reserved_bytes: int) -> Statistics:
 
 def _fields(summary: "_Summary") -> dict[str, Any]:
     return {
-        **summary,
+        **{name: figure for name, figure in summary.items() if name != "live"},
         "oldest_age": summary["oldest_age"] if summary["pending"] else None,
         "gpu_wait": Percentiles(**summary["gpu_wait"]) if summary["destroyed"] else None,
         "latency": Percentiles(**summary["latency"]) if summary["destroyed"] else None,

@@ -11,7 +11,7 @@ import pytest
 import vulkan as vk
 
 from reclaim import Config, Kind
-from reclaim.cli import _demo, _survey, main
+from reclaim.cli import _demo, _devices, main
 
 from support import preferred_device
 
@@ -214,8 +214,8 @@ def test_doctor_says_how_to_get_the_validation_layer(doctor, monkeypatch):
 
 
 def test_doctor_advises_a_device_without_timeline_semaphores(doctor, monkeypatch):
-    old = dataclasses.replace(_survey.devices(0)[0], timeline_semaphores=False)
-    monkeypatch.setattr(_survey, "devices", lambda choice: [old])
+    old = dataclasses.replace(_devices.devices(0)[0], timeline_semaphores=False)
+    monkeypatch.setattr(_devices, "devices", lambda choice: [old])
     text = doctor()
     assert "Timeline semaphores: no" in text
     assert "host timelines" in text

@@ -1,7 +1,6 @@
 """Public names are for ever: interface.txt lists them, and may only grow."""
 
 import ast
-import dataclasses
 import importlib
 import inspect
 import re
@@ -36,9 +35,15 @@ def members(owner):
     if issubclass(owner, BaseException):
         return [name for name in vars(owner) if not name.startswith("_")]
     if owner is reclaim.Kind:
-        return [*owner.__members__, *owner.__annotations__, "commands", "pool", "used_by_gpu"]
-    fields = [f.name for f in dataclasses.fields(owner)] if dataclasses.is_dataclass(owner) else []
-    return sorted(name for name in {*dir(owner), *fields} if not name.startswith("_"))
+        return [
+            *owner.__members__,
+            *inspect.get_annotations(owner),
+            "commands",
+            "pool",
+            "used_by_gpu",
+        ]
+    names = {*dir(owner), *inspect.get_annotations(owner)}
+    return sorted(name for name in names if not name.startswith("_"))
 
 
 def interface():

@@ -129,7 +129,7 @@ cdef inline uint64_t read_size(object size) except? 0xFFFFFFFFFFFFFFFF:
     return read_count(size, "size", 1ULL << 50)  # Leaves the sums room to stay exact.
 
 
-cdef list each(object items, str role):
+cpdef list each(object items, str role):
     try:
         iterator = iter(items)
     except TypeError:

@@ -62,18 +62,37 @@ cdef class Entry:
 
     def use(self, point):
         """Record that work up to `point` uses the object."""
-        cdef list points = [read_point(self._ledger, point)]
+        self._use_after(read_point(self._ledger, point))
+
+    cpdef _use_after(self, after):
+        """Record the uses that a retire with this `after` would wait for."""
+        cdef list points = None if after is None else read_points(self._ledger, after)
         cdef Books* books = self._ledger.books
+        cdef PointBase beyond = None
         lock()
         cdef bint usable = is_usable(books, self)
-        cdef PointBase beyond = first_beyond_end(points)
-        if usable and beyond is None:
-            use_points(books, &self.life, points)
+        cdef bint known = points is not None or self.life.used or len(self._ledger.recordings) > 0
+        if usable and points is None:
+            for recording in self._ledger.recordings:
+                join_recording(<RecordingBase>recording, self)
+        elif usable:
+            beyond = first_beyond_end(points)
+            if beyond is None:
+                use_points(books, &self.life, points)
         unlock()
         if not usable:
             raise unusable_error(self, "used")
         if beyond is not None:
             raise beyond_end_error(beyond)
+        if not known:
+            raise no_after_error(self._describe())
+
+    @property
+    def _is_pinned(self):
+        lock()
+        cdef bint pinned = self.life.pins > 0
+        unlock()
+        return pinned
 
     def hold(self, *others):
         """Keep `others` alive until this object is destroyed or clears its holds."""
@@ -277,6 +296,8 @@ cdef list tracked_entries(Ledger ledger, object objects, str participle):
         if isinstance(source, Entry):
             entries.append(own_entry(ledger, source))
             continue
+        if isinstance(source, (list, tuple)):
+            raise TypeError(f"only objects can be {participle}, not a list of them; unpack it")
         read_handle(source, &handle)
         if handle.value != 0:
             entry = find_tracked(ledger, handle, participle)

@@ -13,7 +13,7 @@ cdef inline void mark_used(Lane* lane, uint64_t value) noexcept nogil:
 
 
 cdef inline void mark_tagged(Books* books, Lane* lane, uint64_t value) noexcept nogil:
-    books.tagged |= lane.source != QUEUE and lane.source != NO_SOURCE
+    books.tagged |= lane.is_own_submit
     mark_used(lane, value)
 
 

@@ -61,6 +61,7 @@ include "collect.pxi"
 include "submit.pxi"
 include "shutdown.pxi"
 include "survey.pxi"
+include "summaries.pxi"
 
 
 @cython.final

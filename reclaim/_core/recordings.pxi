@@ -6,6 +6,7 @@ cdef class RecordingBase:
     cdef Ledger ledger
     cdef list members
     cdef list known_points  # If given, members wait for these and are not pinned.
+    cdef list last_points  # Such a recording lasts beyond its end, until these are reached.
 
     def __cinit__(self, Ledger ledger not None, after):
         self.ledger = ledger
@@ -13,17 +14,27 @@ cdef class RecordingBase:
         self.known_points = None if after is None else read_points(ledger, after)
         if ledger.closed:
             raise ledger.closed_error()
+        cdef list points = self.known_points or []
+        lock()
+        cdef PointBase beyond = first_beyond_end(points)
+        if beyond is None:
+            mark_all_tagged(ledger.books, points)
+        unlock()
+        if beyond is not None:
+            raise beyond_end_error(beyond)
         ledger.recordings.append(self)
 
     def _end(self, after):
-        """Give the members their points. Returns False if the recording was not open."""
         cdef Books* books = self.ledger.books
         cdef list points = read_points(self.ledger, after)
         cdef Entry entry
         lock()
         cdef PointBase beyond = first_beyond_end(points)
-        cdef bint ended = beyond is None and remove_by_identity(self.ledger.recordings, self)
-        if ended:
+        if beyond is None:
+            mark_all_tagged(books, points)
+        if beyond is None and self.known_points is not None:
+            self.last_points = points
+        elif beyond is None and remove_by_identity(self.ledger.recordings, self):
             for entry in self.members:
                 use_points(books, &entry.life, points)
                 leave_recording(books, &entry.life)
@@ -32,7 +43,27 @@ cdef class RecordingBase:
         if beyond is not None:
             raise beyond_end_error(beyond)
         self.members.clear()
-        return ended
+        drop_finished_recordings(self.ledger)
+
+
+cdef void mark_all_tagged(Books* books, list points) noexcept:
+    """So that `close` waits for them, even if nothing is retired meanwhile."""
+    cdef PointBase point
+    for point in points:
+        mark_tagged(books, point.lane, point.value)
+
+
+cdef int drop_finished_recordings(Ledger ledger) except -1:
+    cdef RecordingBase recording
+    cdef PointBase point
+    for recording in ledger.recordings[:]:
+        if recording.last_points is not None:
+            for point in recording.last_points:
+                if not point.is_passed():
+                    break
+            else:
+                remove_by_identity(ledger.recordings, recording)
+    return 0
 
 
 cdef void join_recording(RecordingBase recording, Entry entry) noexcept:

@@ -164,6 +164,8 @@ cdef int retire_general(
 ) except -1:
     cdef list points = None if after is None else read_points(ledger, after)
     cdef list entries = []
+    if points is None and ledger.recordings:
+        drop_finished_recordings(ledger)
     for source in objects:
         entry = entry_to_retire(ledger, source, kind, allocator, pool, points is None)
         if entry is not None:

@@ -1,4 +1,4 @@
-# Looking at the books. Each view is copied under the lock and turned into Python objects after it.
+# What keeps each object. A view is copied under the lock, and turned into Python objects after it.
 
 cpdef enum Reason:
     FOR_POINT
@@ -11,23 +11,6 @@ cpdef enum Reason:
 cdef enum:
     REASONS = 6
     SAMPLES = 5
-
-cdef struct Spread:
-    double p50
-    double p90
-    double p99
-    double max
-
-cdef struct Summary:
-    uint64_t live
-    uint64_t pending
-    uint64_t pending_bytes
-    uint64_t destroyed
-    uint64_t destroyed_bytes
-    uint64_t waited
-    double oldest_age
-    Spread gpu_wait
-    Spread latency
 
 cdef struct Group:
     Lane* lane
@@ -60,47 +43,6 @@ cdef void visit_pending(Books* books, Visitor visit, void* context) noexcept nog
         link = link.next
 
 
-cdef void note_if_oldest(Books* books, Record* record, void* _context) noexcept nogil:
-    cdef Tally* tallies[2]
-    tallies[0], tallies[1] = books.kinds + record.kind, &record.lane.tally
-    if is_counted(record):
-        for position in range(2):
-            if tallies[position].oldest == 0 or record.stamp < tallies[position].oldest:
-                tallies[position].oldest = record.stamp
-
-
-cdef double percentile(Histogram* histogram, uint64_t total, double share) noexcept nogil:
-    cdef uint64_t seen = histogram.counts[0]
-    cdef int position = 0
-    cdef FloatBits middle
-    while seen < share * total:
-        position += 1
-        seen += histogram.counts[position]
-    middle.bits = ((position - 1 + 127 * 4) << 21) | (1 << 20)
-    return min(middle.value, histogram.longest) / 1e9 if position else 0
-
-
-cdef Spread spread_of(Histogram* histogram, uint64_t total) noexcept nogil:
-    return Spread(
-        percentile(histogram, total, 0.5),
-        percentile(histogram, total, 0.9),
-        percentile(histogram, total, 0.99),
-        histogram.longest / 1e9,
-    )
-
-
-cdef Summary summary_of(Books* books, Tally* tally) noexcept nogil:
-    if tally.pending and tally.oldest == 0:
-        visit_pending(books, note_if_oldest, NULL)
-    return Summary(
-        tally.live, tally.pending, tally.pending_bytes, tally.destroyed, tally.destroyed_bytes,
-        tally.destroyed - tally.gpu_wait.counts[0],
-        age_of(tally.oldest) if tally.pending else 0,
-        spread_of(&tally.gpu_wait, tally.destroyed),
-        spread_of(&tally.latency, tally.destroyed),
-    )
-
-
 cdef inline double age_of(uint64_t stamp) noexcept nogil:
     return max(<int64_t>(clock_ns() - stamp), 0) / 1e9
 
@@ -116,39 +58,30 @@ def counters(Ledger ledger not None):
     return found
 
 
-def summaries(Ledger ledger not None):
-    """One moment's figures, as (kind, or None for callbacks; dict) and (counter, dict) pairs."""
-    cdef Books* books = ledger.books
-    cdef list lanes = counters(ledger)
-    cdef bytearray space = bytearray((KIND_SLOTS + len(lanes)) * sizeof(Summary))
-    cdef Summary* rows = <Summary*><char*>space
-    cdef Tally* tally
-    cdef Py_ssize_t position
-    lock()
-    for position in range(CALLBACK + 1):
-        tally = books.kinds + position
-        if tally.live or tally.pending or tally.destroyed:
-            rows[position] = summary_of(books, tally)
-    for position in range(len(lanes)):
-        rows[KIND_SLOTS + position] = summary_of(books, &(<Counter>lanes[position]).lane.tally)
-    unlock()
-    kinds = [
-        (kind_in_slot(position), rows[position])
-        for position in range(CALLBACK + 1)
-        if position == CALLBACK
-        or rows[position].live or rows[position].pending or rows[position].destroyed
-    ]
-    return kinds, [(lanes[position], rows[KIND_SLOTS + position]) for position in range(len(lanes))]
-
-
 cdef object kind_in_slot(int slot):
     return KINDS[slot] if slot < CALLBACK else None
 
 
+cdef Use awaited_point(Books* books, Record* record) noexcept nogil:
+    """The next point that a queued record has to wait for. Its lane is NULL if there is none."""
+    cdef Life* life = life_of(record)
+    cdef uint32_t position = 0 if life == NULL else life.use_count
+    if not reached(books, record.lane, record.value):
+        return Use(record.lane, record.value)
+    while position:
+        position -= 1
+        if not reached(books, life.uses[position].lane, life.uses[position].value):
+            return life.uses[position]
+    return Use(NULL, 0)
+
+
 cdef Reason reason_for(Books* books, Record* record) noexcept nogil:
     cdef uint8_t state = load_flag(&record.state)
-    if state == QUEUED and not reached(books, record.lane, record.value):
+    cdef Life* life = life_of(record)
+    if state == QUEUED and awaited_point(books, record).lane != NULL:
         return FOR_POINT
+    if state == QUEUED and life != NULL and (is_held(life) or life.pins):
+        state = PARKED  # As it will be when its turn comes.
     if state == PARKED or state == WITH_POOL:
         return FOR_RECORDING if (<Life*>record).recordings else FOR_HOLDERS
     if state == FOR_OWNER:
@@ -164,7 +97,8 @@ cdef struct Grouping:
 cdef void add_to_group(Books* books, Record* record, void* context) noexcept nogil:
     cdef Grouping* grouping = <Grouping*>context
     cdef Reason reason = reason_for(books, record)
-    cdef size_t number = record.lane.group if reason == FOR_POINT else <size_t>reason
+    cdef Use point = awaited_point(books, record) if reason == FOR_POINT else Use(NULL, 0)
+    cdef size_t number = point.lane.group if reason == FOR_POINT else <size_t>reason
     cdef Group* group = grouping.groups + number
     cdef int place = group.sample_count
     cdef uint64_t since = record.stamp
@@ -174,8 +108,8 @@ cdef void add_to_group(Books* books, Record* record, void* context) noexcept nog
         return
     if not is_counted(record) and books.phase == OPEN:
         return
-    group.lowest = record.value if group.count == 0 else min(group.lowest, record.value)
-    group.highest = max(group.highest, record.value)
+    group.lowest = point.value if group.count == 0 else min(group.lowest, point.value)
+    group.highest = max(group.highest, point.value)
     group.count += 1
     group.size += record.size
     group.kinds[record.kind] += 1
@@ -246,6 +180,22 @@ cdef inline void copy_record(Record* copy, Record* record) noexcept nogil:
     copy.stamp, copy.size = record.stamp, record.size
 
 
+def live_totals(Ledger ledger not None):
+    """How many of the user's objects are live, and their bytes."""
+    cdef uint64_t count = 0, size = 0
+    cdef Record* record
+    lock()
+    cdef Link* link = ledger.books.lives.next
+    while link.item != NULL:
+        record = <Record*>link.item
+        link = link.next
+        if load_flag(&record.state) == LIVE and is_counted(record):
+            count += 1
+            size += record.size
+    unlock()
+    return count, size
+
+
 def examine(Ledger ledger not None, source):
     """All that keeps one object: a Resource, or the handle of a tracked or pending one."""
     cdef Books* books = ledger.books
@@ -300,22 +250,3 @@ def examine(Ledger ledger not None, source):
         "holders": holders,
         "pool": entry.pool if state == FOR_POOL else None,
     }
-
-
-def trace_events(Ledger ledger not None):
-    """The events in the ring, oldest first, and how many were overwritten."""
-    cdef Books* books = ledger.books
-    cdef bytearray space = bytearray(books.trace_capacity * sizeof(TraceEvent))
-    cdef TraceEvent* events = <TraceEvent*><char*>space
-    cdef uint64_t position, total, count
-    cdef list found = []
-    lock()
-    total = books.trace_count
-    count = min(total, books.trace_capacity)
-    memcpy(events, books.trace, count * sizeof(TraceEvent))
-    unlock()
-    for position in range(total - count, total):
-        event = <object>events[position % books.trace_capacity]
-        event["kind"] = kind_in_slot(event["kind"])
-        found.append(event)
-    return found, total - count

@@ -37,6 +37,14 @@ cdef class Counter:
         return value
 
     @property
+    def is_own_submit(self):
+        return self.lane.is_own_submit
+
+    @is_own_submit.setter
+    def is_own_submit(self, bint value):
+        self.lane.is_own_submit = value
+
+    @property
     def has_points(self):
         return self.lane.highest_handed > 0
 
@@ -190,6 +198,7 @@ cdef Counter counter_for(Ledger ledger, Source source, uint64_t handle, str name
     lane.marker = Record(handle, 0, 0, 0, NULL, NULL, lane, NULL, 0, 0, kind, MARKER)
     lane.anchor.target = <PyObject*>counter
     lane.source = source
+    lane.is_own_submit = source != QUEUE
     lane.highest_point = lane.highest_possible = 0 if source >= QUEUE else HIGHEST_VALUE
     lock()
     closed = books.phase == CLOSED
@@ -278,10 +287,14 @@ cdef class PointBase:
         """Whether the point is reached. Reads the counter if need be, and never waits for it."""
         return self._was_seen() or self.value <= self.timeline.completed
 
-    cpdef bint _was_seen(self) except -1:
+    cdef bint is_passed(self) noexcept:
         lock()
         cdef bint seen = self.value <= self.lane.completed
         unlock()
+        return seen
+
+    cpdef bint _was_seen(self) except -1:
+        cdef bint seen = self.is_passed()
         if seen and self.lane.source == FENCE:
             self.timeline._counter.settle()
         return seen

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from reclaim._errors import ReclaimError
 from reclaim._kinds import Kind
 from reclaim._version import VERSION
-from reclaim.cli import _survey
+from reclaim.cli import _devices
 from reclaim.testing._instance import VALIDATION_LAYER
 
 # The kinds worth a newer driver. Most others that a device lacks are another vendor's.
@@ -23,8 +23,8 @@ class _Report:
     reclaim: str = VERSION
     python: str = dataclasses.field(default_factory=platform.python_version)
     loader: str | None = None
-    layers: list[_survey.Layer] = dataclasses.field(default_factory=list)
-    devices: list[_survey.Device] = dataclasses.field(default_factory=list)
+    layers: list[_devices.Layer] = dataclasses.field(default_factory=list)
+    devices: list[_devices.Device] = dataclasses.field(default_factory=list)
     advice: list[str] = dataclasses.field(default_factory=list)
     error: str | None = None
 
@@ -36,9 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     report = _Report()
     try:
-        report.loader = _survey.loader_version()
-        report.layers = _survey.layers()
-        report.devices = _survey.devices(arguments.device)
+        report.loader = _devices.loader_version()
+        report.layers = _devices.layers()
+        report.devices = _devices.devices(arguments.device)
         report.advice = list(_advice(report))
     except ReclaimError as error:
         report.error = str(error)

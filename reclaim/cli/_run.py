@@ -15,7 +15,7 @@ import sys
 import types
 from collections.abc import Callable
 
-from reclaim.cli import _survey
+from reclaim.cli import _devices
 
 _BAD_USAGE = 2
 
@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
         start = _module(argv) if arguments.module else _path(argv)
     except OSError as error:
         return _refuse(f"cannot open {argv[0]!r}: {error.strerror}")
-    _survey.loader_version()  # Raises, with the remedy, if there is no loader.
+    _devices.loader_version()  # Raises, with the remedy, if there is no loader.
     from reclaim import auto
 
     auto.configure(arguments.config)
@@ -57,7 +57,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise
     except BaseException as error:
         if isinstance(error, auto.VkErrorIncompatibleDriver | auto.VkErrorInitializationFailed):
-            _survey.devices(None)  # Raises, with the remedy, if there is no driver.
+            _devices.devices(None)  # Raises, with the remedy, if there is no driver.
         frames = error.__traceback__
         while frames is not None and frames.tb_frame.f_code.co_filename == __file__:
             frames = frames.tb_next

@@ -1,5 +1,6 @@
 """Paces frames in flight, and tags what is retired with the frames that may use it."""
 
+import numbers
 import threading
 import time
 from collections.abc import AsyncIterator, Iterator
@@ -12,7 +13,7 @@ from reclaim import NOW, ClosedError, Point, Queue, Reclaimer, ReclaimError, Rec
 
 
 def check_seconds(name: str, value: float | None) -> None:
-    if not isinstance(value, int | float | None):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | None):
         raise TypeError(f"{name} must be None or a number of seconds, not {type(value).__name__}")
     if value is not None and not value >= 0:
         raise ValueError(f"{name} must be None or at least 0 seconds, not {value}")
@@ -20,6 +21,9 @@ def check_seconds(name: str, value: float | None) -> None:
 
 class Frame:
     """One frame, from `Frames.begin`. The GPU is done with the last frame that had this `slot`."""
+
+    number: int
+    slot: int
 
     def __init__(self, reclaimer: Reclaimer, number: int, slot: int) -> None:
         self.number = number
@@ -41,12 +45,8 @@ class Frame:
         if self._ended:
             raise RuntimeError(f"frame {self.number} has ended; call submitted inside its block")
         # A point that the reclaimer refuses must fail here: later it would keep the frame open.
-        probe = self._reclaimer.recording()
-        try:
-            probe.end(point)
-        except (TypeError, ValueError):
-            probe.end(NOW)
-            raise
+        # This also tells the reclaimer's close of the work.
+        self._reclaimer.recording(point).end(NOW)
         self._points.append(point)
 
     def __repr__(self) -> str:
@@ -56,7 +56,7 @@ class Frame:
 class Frames:
     """Keeps at most `in_flight` frames on the GPU.
 
-    Each retire or defer that leaves `after` out, on any thread, waits for the
+    Each retire or defer whose `after` is None, on any thread, waits for the
     frames in flight and for the one being recorded. A frame covers what was submitted through
     `queue` by the time it ends, and the points given to `Frame.submitted`. Each frame starts with
     `reclaimer.collect(budget)`.
@@ -81,6 +81,8 @@ class Frames:
         if in_flight < 1:
             raise ValueError(f"in_flight must be at least 1, not {in_flight}")
         check_seconds("budget", budget)
+        if queue is not None:
+            reclaimer.recording(queue.last).end(NOW)  # Refuses another reclaimer's queue.
         self._reclaimer = reclaimer
         self._queue = queue
         self._budget = budget
@@ -93,7 +95,7 @@ class Frames:
         self._recording = reclaimer.recording(NOW)
 
     @property
-    def last(self) -> tuple[Point, ...]:
+    def points(self) -> tuple[Point, ...]:
         """Points that together cover every frame that has ended."""
         return tuple(point for points in self._slots for point in points)
 
@@ -127,11 +129,8 @@ class Frames:
             self._closed = True
             if self._reclaimer.closed:
                 return
-            if self._finished():
-                self._recording.end(NOW)
-            else:
-                # Clean-up code follows a loop. This also tells the reclaimer's close of the frames.
-                self._reclaimer.defer(lambda: self._recording.end(NOW), self.last)
+            # Clean-up code follows a loop, so the recording lasts as long as the frames do.
+            self._recording.end(NOW if self._finished() else self.points)
 
     def __enter__(self) -> Self:
         return self
@@ -145,7 +144,7 @@ class Frames:
 
     def _finished(self) -> bool:
         try:
-            return all(point.reached for point in self.last)
+            return all(point.reached for point in self.points)
         except ReclaimError:
             return False
 
@@ -175,7 +174,7 @@ class Frames:
             self._slots[frame.slot] = (*frame._points, *submitted)
             if not self._reclaimer.closed:
                 # Earlier frames count too: this one may have submitted nothing, or elsewhere.
-                self._switch_recording(self._reclaimer.recording(self.last), self.last)
+                self._switch_recording(self._reclaimer.recording(self.points), self.points)
 
     def _switch_recording(self, following: Recording, after: tuple[Point, ...]) -> None:
         # The next is open before this one ends, so no other thread's retire falls between them.

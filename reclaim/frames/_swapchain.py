@@ -51,6 +51,10 @@ class Swapchain:
 
         if not isinstance(frames, Frames):
             raise TypeError(f"frames must be Frames, not {type(frames).__name__}")
+        if not isinstance(present_fences, bool):
+            raise TypeError(f"present_fences must be True or False, not {present_fences!r}")
+        if lock is not None and not isinstance(lock, AbstractContextManager):
+            raise TypeError(f"lock must be like a threading.Lock, not {type(lock).__name__}")
         for handle, type_name in ((device, "VkDevice"), (vk_queue, "VkQueue")):
             if not _is_a(vk.ffi, handle, type_name) or not handle:
                 raise TypeError(f"expected a {type_name} of the vulkan package, not {handle!r}")
@@ -189,7 +193,7 @@ class Swapchain:
             raise
         finally:
             if enqueued and fence is not None:
-                presented = self._reclaimer.fence(fence.handle, name="present fence")
+                presented = self._point_of(fence)
                 self._retire(self._unproven.pop(image.index), presented)
 
     def close(self) -> None:
@@ -210,7 +214,7 @@ class Swapchain:
             except self._vk.VkError:
                 self._retire([fence])
                 raise
-            behind = self._reclaimer.fence(fence.handle, name="fence behind the last present")
+            behind = self._point_of(fence)
             self._retire([*self._unproven_earlier, fence], behind)
             self._unproven_earlier = []
         self._closed = True
@@ -260,7 +264,7 @@ class Swapchain:
         except vk.VkError:
             self._spare = (ready, fence)
             raise
-        acquired = self._reclaimer.fence(fence.handle, name="acquire fence")
+        acquired = self._point_of(fence)
         ready.use(acquired)
         ready.hold(self._resource)
         proven = self._unproven.pop(index[0], [])
@@ -295,6 +299,9 @@ class Swapchain:
             for point in after:
                 resource.use(point)
             resource.retire(force=force)
+
+    def _point_of(self, fence: Resource) -> Point:
+        return self._reclaimer.fence(fence, name=fence.name, presentation=True)
 
     def _new_semaphore(self, name: str) -> Resource:
         vk = self._vk

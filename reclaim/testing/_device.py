@@ -20,8 +20,10 @@ class Gate:
     `semaphore` is a timeline semaphore that goes from 0 to 1. It belongs to the device.
     """
 
+    semaphore: Any
+
     def __init__(self, gpu: "HeadlessDevice") -> None:
-        self.semaphore: Any = gpu.create_timeline_semaphore()
+        self.semaphore = gpu.create_timeline_semaphore()
         self._gpu = gpu
         self._lock = threading.Lock()
         self._opened = False
@@ -45,6 +47,16 @@ class HeadlessDevice:
     `messages` lists the validation layer's warnings and errors. Read it after `close` to include
     the objects that were never destroyed.
     """
+
+    instance: Any
+    physical_device: Any
+    device: Any
+    queue: Any
+    surface: Any
+    name: str
+    queue_family: int
+    extensions: frozenset[str]
+    messages: list[str]
 
     def __init__(
         self,
@@ -70,13 +82,13 @@ class HeadlessDevice:
                 presentation=presentation,
             )
             cleanup.callback(instance.destroy)
-            self.instance: Any = instance.handle
-            self.messages: list[str] = instance.messages
-            self.physical_device: Any = instance.pick_device(device)
-            self.name: str = vk.vkGetPhysicalDeviceProperties(self.physical_device).deviceName
-            self.queue_family: int = self._pick_queue_family()
+            self.instance = instance.handle
+            self.messages = instance.messages
+            self.physical_device = instance.pick_device(device)
+            self.name = vk.vkGetPhysicalDeviceProperties(self.physical_device).deviceName
+            self.queue_family = self._pick_queue_family()
 
-            self.surface: Any = None
+            self.surface = None
             if HEADLESS_SURFACE in instance.extensions:
                 create = instance.command("vkCreateHeadlessSurfaceEXT")
                 self.surface = create(self.instance, vk.VkHeadlessSurfaceCreateInfoEXT(), None)
@@ -91,9 +103,9 @@ class HeadlessDevice:
                     f"{self.name} has no timeline semaphores; update its driver or choose another"
                 )
             self.extensions = frozenset(instance.extensions | self._features.extensions)
-            self.device: Any = self._create_device()
+            self.device = self._create_device()
             cleanup.callback(vk.vkDestroyDevice, self.device, None)
-            self.queue: Any = vk.vkGetDeviceQueue(self.device, self.queue_family, 0)
+            self.queue = vk.vkGetDeviceQueue(self.device, self.queue_family, 0)
             self._cleanup = cleanup.pop_all()
 
     def __enter__(self) -> Self:

@@ -59,6 +59,8 @@ class CallSpy:
     `destroyed`, `count`, `wait_for` or `restore`, or else printed when the program ends.
     """
 
+    get_device_proc_addr: int
+
     def __init__(self, *, record: bool = True) -> None:
         self._record = record
         self._changed = threading.Condition()
@@ -73,7 +75,7 @@ class CallSpy:
         self._wrappers: dict[tuple[str, int], Any] = {}
         self._real_resolver = ffi.cast(_RESOLVER, address(vk.lib.vkGetDeviceProcAddr))
         self._resolver = ffi.callback(_RESOLVER, self._resolve, onerror=self._keep_error)
-        self.get_device_proc_addr: int = address(self._resolver)
+        self.get_device_proc_addr = address(self._resolver)
         _spies.append(self)
 
     @property

@@ -48,6 +48,7 @@ class Rig:
         def is_still():
             destroyed = ledger.destroyed
             self.reclaimer.collect()
+            ledger.settle()
             was_busy = ledger.busy
             self.reclaimer.collect()
             return not (was_busy or ledger.busy) and ledger.destroyed == destroyed

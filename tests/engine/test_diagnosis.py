@@ -222,3 +222,33 @@ def test_a_trace_is_opt_in_and_bounded(make_rig, tmp_path):
     trace = write_a_trace(make_rig(background=False, trace_events=10), tmp_path / "trace.json", 50)
     assert trace["otherData"]["dropped_events"] == 50 + 1 + 50 + 2 - 10
     assert len(trace["traceEvents"]) < 60
+
+
+def test_every_stalled_timeline_is_named_in_the_end(make_rig, logs):
+    rig = make_rig(stall_after=0.01)
+    names = {f"t{number}" for number in range(14)}
+    for name in names:
+        rig.reclaimer.retire(rig.gpu.create_buffer(), rig.reclaimer.host_timeline(name=name).at(1))
+    assert rig.spy.wait_for(lambda: {log["timeline"] for log in logs} == names)
+
+
+def test_the_backlog_is_explained_by_what_comes_next_before_any_collect(make_rig):
+    rig = make_rig(background=False)
+    reached, later = rig.reclaimer.host_timeline(), rig.reclaimer.host_timeline(name="later")
+    holder, held, twice_used = rig.tracked(3)
+    holder.hold(held)
+    held.retire()
+    twice_used.retire([later.at(4), reached.at(1)])
+    reached.signal(1)
+    found = {(o.why, o.timeline, o.wanted) for o in rig.reclaimer.explain().obstacles}
+    assert found == {("holder", None, None), ("timeline", "later", 4)}
+
+
+def test_an_explanation_owns_up_to_live_objects_and_reservations(rig):
+    rig.reclaimer.timeline()
+    rig.tracked(2, size=50)
+    with rig.reclaimer.reserve_sync(7):
+        explanation = rig.reclaimer.explain()
+    assert (explanation.live, explanation.live_bytes, explanation.reserved_bytes) == (2, 100, 7)
+    assert "not retired yet: 2 (100 bytes)" in str(explanation)
+    assert "7 bytes" in str(explanation)

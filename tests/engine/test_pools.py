@@ -149,7 +149,7 @@ def test_a_pool_reset_forgets_its_sets_and_keeps_their_holds_until_their_uses(ri
     rig.reclaimer.retire(pending, point, pool=pool)
     rig.reclaimer.retire(due, NOW, pool=pool)
     outcome(in_thread(rig.settle))
-    rig.reclaimer.pool_reset(pool)
+    rig.reclaimer.forget_sets(pool)
     vk.vkResetDescriptorPool(rig.gpu.device, pool.handle, 0)
     rig.settle()
     assert (live.destroyed, buffer.destroyed) == (True, False)

@@ -144,3 +144,46 @@ def test_other_errors_are_not_retried(rig):
     rig.reclaimer.retire(rig.gpu.create_buffer(), rig.reclaimer.timeline().at(1))
     with pytest.raises(ZeroDivisionError):
         rig.reclaimer.retry_allocation_sync(lambda: 1 / 0)
+
+
+async def test_tasks_far_back_in_line_are_not_woken(rig):
+    async def job():
+        async with rig.reclaimer.reserve(100):
+            await trio.lowlevel.checkpoint()
+
+    async with trio.open_nursery() as nursery, rig.reclaimer.reserve(100):
+        for _ in range(200):
+            nursery.start_soon(job)
+        await trio.testing.wait_all_tasks_blocked()
+        (hub,) = rig.reclaimer._engine.waits._hubs.values()
+        assert len(hub.sleepers) == 1
+    assert rig.reclaimer.statistics().reserved_bytes == 0
+
+
+async def test_a_blocking_reservation_passes_the_tasks_whose_thread_it_blocks(rig):
+    async def job():
+        async with rig.reclaimer.reserve(100):
+            pass
+
+    async with trio.open_nursery() as nursery:
+        async with rig.reclaimer.reserve(100):
+            nursery.start_soon(job)
+            await trio.testing.wait_all_tasks_blocked()
+        with rig.reclaimer.reserve_sync(10, PATIENCE):
+            assert rig.reclaimer.statistics().reserved_bytes == 10
+
+
+def test_a_hopeless_allocation_fails_though_there_is_always_new_garbage(rig):
+    queue = rig.reclaimer.queue(rig.gpu.queue)
+
+    def allocate():
+        rig.reclaimer.retire(rig.gpu.create_buffer(), queue.submit([]))
+        raise vk.VkErrorOutOfDeviceMemory
+
+    with pytest.raises(vk.VkErrorOutOfDeviceMemory):
+        rig.reclaimer.retry_allocation_sync(allocate, PATIENCE)
+
+
+async def test_an_async_allocator_is_refused(rig):
+    with pytest.raises(TypeError, match="is async"):
+        await rig.reclaimer.retry_allocation(trio.lowlevel.checkpoint)

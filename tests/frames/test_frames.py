@@ -158,7 +158,7 @@ def test_begin_waits_for_the_frame_that_had_its_slot_and_for_no_other(reclaimer,
             with frames.begin_sync(timeout=0) as frame:
                 assert (frame.number, frame.slot) == (number, number)
                 frame.submitted(timeline.at(number + 1))
-        assert sorted(point.value for point in frames.last) == list(range(1, in_flight + 1))
+        assert sorted(point.value for point in frames.points) == list(range(1, in_flight + 1))
         with pytest.raises(TimeoutError), frames.begin_sync(timeout=0):
             pass
         timeline.signal(1)
@@ -345,3 +345,39 @@ def test_closing_the_reclaimer_first_loses_nothing(reclaimer, queue, buffer):
 def test_a_bad_setting_is_named(reclaimer, options, error):
     with pytest.raises(error, match=next(iter(options))):
         Frames(reclaimer, **options)
+
+
+@pytest.mark.parametrize("inside_the_frame", [True, False])
+def test_the_reclaimers_close_knows_the_frames_though_they_were_never_closed(gpu, inside_the_frame):
+    reclaimer = Reclaimer(gpu.device, Config(shutdown_timeout=0))
+    fence, gate = reclaimer.create(vk.vkCreateFence, vk.VkFenceCreateInfo()), gpu.gate()
+    with contextlib.ExitStack() as block:
+        frame = block.enter_context(Frames(reclaimer).begin_sync())
+        buffer = reclaimer.track(gpu.create_buffer())
+        gpu.submit(gate=gate, fence=fence.handle)
+        frame.submitted(reclaimer.fence(fence))
+        if not inside_the_frame:
+            block.close()
+        with pytest.raises(ShutdownTimeoutError):
+            reclaimer.close()
+    early = buffer.destroyed, fence.destroyed
+    gate.open()
+    vk.vkQueueWaitIdle(gpu.queue)
+    reclaimer.close()
+    assert early == (False, False)
+
+
+def test_closed_frames_leave_no_owner_work_in_the_way(gpu, spy):
+    with Reclaimer(gpu.device, get_device_proc_addr=spy.get_device_proc_addr) as reclaimer:
+        queue, gate, buffer = reclaimer.queue(gpu.queue), gpu.gate(), gpu.create_buffer()
+        with Frames(reclaimer, queue) as frames, frames.begin_sync():
+            gpu.submit(gate=gate)
+            queue.submit([])
+        reclaimer.retire(buffer)
+        gate.open()
+        assert spy.wait_for(lambda: spy.count(buffer)) == 1
+
+
+def test_a_queue_of_another_reclaimer_is_refused_at_once(gpu, queue):
+    with Reclaimer(gpu.device) as other, pytest.raises(ValueError, match="another reclaimer"):
+        Frames(other, queue)

@@ -239,3 +239,37 @@ def test_finalizers_may_release_in_the_middle_of_another_call(reclaimer, make):
     recycler.close()
     reclaimer.collect()
     assert (reclaimer.statistics().live, reclaimer.statistics().pending) == (0, 0)
+
+
+def test_a_recorded_use_keeps_an_object_from_coming_back(reclaimer, make, timeline):
+    recycler, first, second = Recycler(reclaimer), make(), make()
+    first.use(timeline.at(1))
+    second.use(timeline.at(1))
+    recycler.release("first", first, NOW)
+    recycler.release("second", second)
+    assert (recycler.acquire("first"), recycler.acquire("second")) == (None, None)
+    timeline.signal(1)
+    assert (recycler.acquire("first"), recycler.acquire("second")) == (first, second)
+
+
+def test_what_overflows_in_a_frame_is_pending_with_its_tracked_size(gpu, reclaimer, timeline):
+    recycler = Recycler(reclaimer, max_bytes=999)
+    buffer = reclaimer.track(gpu.create_buffer(), size=1000)
+    with Frames(reclaimer) as frames, frames.begin_sync() as frame:
+        recycler.release("key", buffer)
+        assert (len(recycler), reclaimer.statistics().pending_bytes) == (0, 1000)
+        frame.submitted(timeline.at(1))
+    assert destroyed(reclaimer, buffer) == [False]
+    timeline.signal(1)
+    assert destroyed(reclaimer, buffer) == [True]
+    assert reclaimer.statistics().callbacks.destroyed == 0
+
+
+def test_idle_objects_stay_if_evicting_them_would_not_make_room(reclaimer, make, timeline):
+    recycler = Recycler(reclaimer, max_bytes=100)
+    assert recycler
+    recycler.release("in flight", make(), timeline.at(1), size=60)
+    for _ in range(4):
+        recycler.release("idle", make(), NOW, size=10)
+    recycler.release("large", make(), NOW, size=50)
+    assert (len(recycler), recycler.acquire("large")) == (5, None)

@@ -107,7 +107,8 @@ class Window:
     def close(self):
         self.swapchain.close()
         self.frames.close()
-        self.reclaimer.drain_sync(timeout=10)
+        if not self.reclaimer.closed:
+            self.reclaimer.drain_sync(timeout=10)
         totals = self.reclaimer.statistics()
         assert (totals.live, totals.pending) == (0, 0)
 
@@ -531,3 +532,21 @@ def test_a_device_that_cannot_present_is_refused(gpu):
         pytest.raises(ValueError, match="VK_KHR_swapchain"),
     ):
         Swapchain(frames, gpu.device, gpu.queue, present_fences=False)
+
+
+@pytest.mark.parametrize("fences", [True, False])
+def test_an_exception_leaves_nothing_behind_when_frames_go_through_a_queue(open_window, fences):
+    window = open_window(fences)
+    reclaimer, swapchain = window.reclaimer, window.swapchain
+    scene = reclaimer.track(window.gpu.create_buffer())
+    window.recreate()
+
+    def interrupted_frame():
+        with reclaimer, window.frames, swapchain, window.frames.begin_sync():
+            image = swapchain.acquire_sync(timeout=10)
+            window.queue.submit([], wait=[(image.ready, EVERY_STAGE)], signal=[image.rendered])
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        interrupted_frame()
+    assert (scene.destroyed, reclaimer.statistics().abandoned) == (True, 0)

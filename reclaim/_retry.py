@@ -1,38 +1,20 @@
-"""Waits for garbage to go: all of it, or enough for an allocation."""
+"""Retries an allocation that ran out of device memory, as garbage is freed."""
 
+import inspect
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from reclaim._core.ledger import Backlog
 from reclaim._engine import Engine
 from reclaim._errors import VK_ERROR_OUT_OF_DEVICE_MEMORY
-from reclaim._waiting import BLOCKING_SLICE, Steps
+from reclaim._outlook import Outlook
+from reclaim._waiting import Steps
 
 T = TypeVar("T")
 
-
-def drain_steps(engine: Engine, on_event_loop: bool) -> Steps:
-    engine.refuse_reentry("drain")
-    engine.ledger.check_working()
-    backlog = Backlog(engine.ledger)
-    outlook = engine.outlook()
-    while True:
-        pause = engine.collect_slice(on_event_loop)
-        if backlog.remaining:
-            outlook.check()
-        if (pause != 0 or backlog.remaining == 0) and outlook.is_exhausted(backlog):
-            break
-        yield until_next_look(engine, pause)
-    engine.ledger.settle()
-    while engine.ledger.let_go(1000):
-        yield 0
-
-
-def until_next_look(engine: Engine, pause: float | None) -> float | None:
-    """No ring is sure when an Outlook has put off its look, or when a pool's thread ends."""
-    if pause is None and (engine.ledger.busy or engine.ledger.due_pools()):
-        return BLOCKING_SLICE
-    return pause
+# Others may take what is freed, so later garbage is worth a wait too. But a running program always
+# has some, and an allocation that can never succeed must fail in the end.
+_MOST_BACKLOGS = 64
 
 
 class Retry(Generic[T]):
@@ -41,13 +23,16 @@ class Retry(Generic[T]):
     result: T
 
     def __init__(self, engine: Engine, allocate: Callable[[], T]) -> None:
+        if inspect.iscoroutinefunction(allocate):
+            raise TypeError(f"{allocate!r} is async, and would not be retried; pass a plain one")
         self._engine = engine
         self._allocate = allocate
         self.error: Exception | None = None
 
     def steps(self, on_event_loop: bool) -> Steps:
         ledger = self._engine.ledger
-        outlook = self._engine.outlook()
+        outlook = Outlook(ledger)
+        backlog, backlogs = Backlog(ledger), 1
         while True:
             # Read first: a waiter may free memory between the failure and our look at it.
             destroyed = ledger.destroyed
@@ -58,12 +43,16 @@ class Retry(Generic[T]):
                 if not _is_out_of_device_memory(error) or ledger.inside:
                     raise
                 self.error = error
+            if outlook.is_exhausted(backlog):
+                if backlogs == _MOST_BACKLOGS:
+                    raise self.error
+                backlog, backlogs = Backlog(ledger), backlogs + 1
             pause = self._engine.collect_slice(on_event_loop)
             while ledger.destroyed == destroyed:
                 outlook.check()
                 if outlook.is_exhausted(Backlog(ledger)) and ledger.destroyed == destroyed:
                     raise self.error
-                yield until_next_look(self._engine, pause)
+                yield outlook.until_next_look(pause)
                 pause = self._engine.collect_slice(on_event_loop)
             yield 0
 
