@@ -355,3 +355,19 @@ def test_close_keeps_what_an_open_recording_has_until_all_known_work_is_complete
     rig.gpu.signal(timeline.semaphore, 1)
     rig.reclaimer.close()
     assert rig.spy.count(recorded) == 1
+
+
+def test_a_whole_life_makes_no_idle_wait_and_signals_nothing_unasked(gpu, rig):
+    semaphore = gpu.create_timeline_semaphore()
+    theirs, queue = rig.reclaimer.timeline(semaphore), rig.reclaimer.queue(gpu.queue)
+    rig.tracked(1)[0].retire(queue.submit([], uses=rig.tracked(1), after=theirs.at(1)))
+    gpu.signal(semaphore, 1)
+    rig.reclaimer.drain_sync(PATIENCE)
+    rig.reclaimer.close()
+    counter = gpu.counter(semaphore)
+    vk.vkDestroySemaphore(gpu.device, semaphore, None)
+    assert counter == 1
+    assert {call.command for call in rig.spy.calls} <= {
+        "vkCreateSemaphore", "vkQueueSubmit", "vkGetSemaphoreCounterValue", "vkWaitSemaphores",
+        "vkDestroyBuffer", "vkDestroySemaphore",
+    }  # fmt: skip
