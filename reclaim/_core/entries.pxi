@@ -144,6 +144,8 @@ cdef class Entry:
 
         With no recorded use and no `after`, that is now.
         """
+        if retire_tracked(self, after):
+            return
         cdef list points = None if after is None else read_points(self._ledger, after)
         retire_entries(self._ledger, [self], points, 0, force)
 

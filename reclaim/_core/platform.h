@@ -30,7 +30,6 @@
 static pthread_mutex_t ledger_lock = PTHREAD_MUTEX_INITIALIZER;
 static _Thread_local int on_waiter_thread;
 
-static inline void lock(void) { pthread_mutex_lock(&ledger_lock); }
 static inline void unlock(void) { pthread_mutex_unlock(&ledger_lock); }
 static inline uintptr_t this_thread(void) { return (uintptr_t)&on_waiter_thread; }
 
@@ -38,6 +37,18 @@ static inline uint64_t clock_ns(void) {
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);
     return (uint64_t)now.tv_sec * 1000000000u + (uint64_t)now.tv_nsec;
+}
+
+/* The lock is held for microseconds, and a thread that sleeps on it can take far longer to wake. */
+static void lock_contended(void) {
+    uint64_t until = clock_ns() + 50000;
+    while (clock_ns() < until)
+        if (pthread_mutex_trylock(&ledger_lock) == 0) return;
+    pthread_mutex_lock(&ledger_lock);
+}
+
+static inline void lock(void) {
+    if (pthread_mutex_trylock(&ledger_lock) != 0) lock_contended();
 }
 
 /* The time to within a few microseconds, for a fraction of the price. Needs the lock. */

@@ -1,6 +1,6 @@
-# Retiring. A plain handle with one point takes the short way, as a bare record. Everything else,
-# and every refusal, takes the general way: first read the arguments into entries, then check
-# and commit them under one hold of the lock, so that a failed call changes nothing.
+# Retiring. A plain handle with one point takes a short way, as a bare record, and so does a plain
+# Resource. Everything else, and every refusal, takes the general way: first read the arguments into
+# entries, then check and commit them under one hold of the lock, so a failed call changes nothing.
 
 cdef class Retirer:
     """The compiled base of Reclaimer."""
@@ -100,6 +100,37 @@ cdef inline bint retire_plain(
     if queued > 0 and allocator is not None:
         ledger.last_allocator = <PyObject*>allocator
     return queued >= 0
+
+
+cdef inline bint retire_tracked(Entry entry, after) except -1:
+    """The short way for a Resource. Returns False, with nothing changed, if it needs more."""
+    cdef Ledger ledger = entry._ledger
+    cdef Books* books = ledger.books
+    cdef int kind = entry.life.record.kind
+    cdef PointBase point = None
+    if not ledger.plain_kinds[kind] or ledger.object_names is not None or may_have_marker(kind):
+        return False
+    if isinstance(after, PointBase) and (<PointBase>after).books == books:
+        point = <PointBase>after
+    elif after is not now_singleton and (after is not None or ledger.recordings):
+        return False
+    lock()
+    cdef bint possible = is_usable(books, entry) and (point is None or not point.lane.ended)
+    if possible:
+        if point is not None:
+            mark_tagged(books, point.lane, point.value)
+            add_use(books, &entry.life, point.lane, point.value)
+        begin_pending(books, &entry.life)
+        dispatch(books)
+    cdef bint has_released = books.released != NULL
+    unlock()
+    if has_released:
+        let_go(ledger, 2)
+    return possible
+
+
+cdef inline bint may_have_marker(int kind) noexcept:
+    return kind in (SEMAPHORE_KIND, FENCE_KIND, COMMAND_POOL_KIND, DESCRIPTOR_POOL_KIND)
 
 
 cdef inline Py_ssize_t queue_records(
