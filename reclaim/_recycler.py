@@ -8,7 +8,7 @@ from time import monotonic
 from typing import Generic, Protocol, Self, TypeVar
 
 from reclaim._arguments import checked_seconds
-from reclaim._core.ledger import NOW, examine, read_count
+from reclaim._core.ledger import NOW, Entry, examine, read_count
 from reclaim._errors import AlreadyRetiredError, ClosedError
 from reclaim._reclaimer import Reclaimer
 from reclaim._resource import Resource
@@ -118,9 +118,7 @@ class Recycler(Generic[Item]):
             return
         with self._lock:
             cutoff = monotonic() - self._max_age
-            while (oldest := next(iter(self._kept.values()), None)) is not None:
-                if oldest.released_at > cutoff:
-                    break
+            while (oldest := self._oldest()) is not None and oldest.released_at <= cutoff:
                 self._evict(oldest)
 
     def clear(self) -> None:
@@ -144,6 +142,11 @@ class Recycler(Generic[Item]):
     def _check_open(self) -> None:
         if self._closed or self._reclaimer.closed:
             raise ClosedError("the recycler or its reclaimer is closed; the object stays yours")
+
+    def _oldest(self) -> _Entry[Item] | None:
+        for entry in self._kept.values():  # A finalizer could run between `iter` and `next`.
+            return entry
+        return None
 
     def _fits(self, count: int, size: int) -> bool:
         return count <= self._max_objects and size <= self._max_bytes
@@ -182,12 +185,20 @@ class Recycler(Generic[Item]):
 
 
 def _is_idle(resource: Resource) -> bool:
-    if resource._is_pinned:  # First: the end of a frame turns its pin into uses.
-        return False
+    """Whether all work that uses it, directly or through a holder, is complete."""
     ledger = resource._ledger
-    for counter, value in examine(ledger, resource)["points"]:
-        if value > counter.completed and (counter.read() or ledger.lost):
-            raise ledger.failure()
-        if value > counter.completed:
+    users: list[Entry] = [resource]
+    seen = set(users)
+    while users:
+        user = users.pop()
+        if user._is_pinned:  # First: the end of a frame turns its pin into uses.
             return False
+        found = examine(ledger, user)
+        for counter, value in found["points"]:
+            if value > counter.completed and (counter.read() or ledger.lost):
+                raise ledger.failure()
+            if value > counter.completed:
+                return False
+        users += [holder for holder in found["holders"] if holder not in seen]
+        seen.update(found["holders"])
     return True

@@ -18,13 +18,23 @@ class Claim:
     size: int
     thread: int
     task: trio.lowlevel.Task | None  # None for a blocking claim, which stops its whole thread.
+    blocked_task: trio.lowlevel.Task | None  # The task that made a blocking claim, if any.
     turn: trio.Event | None = None  # Set when no other waiting task of its thread is ahead of it.
 
     def is_nested_in(self, outer: "Claim") -> bool:
-        return self.thread == outer.thread and (self.task is None or self.task is outer.task)
+        return self.thread == outer.thread and (
+            self.task is None or self.task in (outer.task, outer.blocked_task)
+        )
 
 
 _Line = collections.OrderedDict[Claim, None]
+
+
+def _current_task() -> trio.lowlevel.Task | None:
+    try:
+        return trio.lowlevel.current_task()
+    except RuntimeError:
+        return None
 
 
 class Reservations:
@@ -46,7 +56,7 @@ class Reservations:
                 "reserve less or raise the cap"
             )
         self._engine.ledger.check_working()
-        return Claim(size, threading.get_ident(), task)
+        return Claim(size, threading.get_ident(), task, None if task else _current_task())
 
     async def wait(self, claim: Claim) -> None:
         """Wait until the claim is granted. The caller calls `release` whatever happens."""
@@ -125,7 +135,7 @@ class Reservations:
 
     def _count(self, claim: Claim, change: int) -> None:
         self.reserved += change
-        for holder in {claim.thread, claim.task or claim.thread}:
+        for holder in {claim.thread, claim.task or claim.blocked_task or claim.thread}:
             self._granted_to[holder] += change
             if not self._granted_to[holder]:
                 del self._granted_to[holder]

@@ -30,6 +30,7 @@ class Shutdown:
         self._ledger = engine.ledger
         self._lock = threading.RLock()
         self._in_doubt: set[core.Entry] = set()
+        self._doubting = False
         self._finished = False
         _unclosed.add(self)
 
@@ -59,8 +60,7 @@ class Shutdown:
         unaccounted = [c for c in counters if not c.has_points or _has_unused_points(c)]
         if has_queues and not self._ledger.tagged and not unaccounted:
             return
-        unused = core.live_entries(self._ledger, only_unused=True)
-        self._in_doubt.update(entry for entry in unused if not entry._is_internal)
+        self._doubting = True
         for counter in unaccounted:
             timeline = counter.view and counter.view()
             if timeline and timeline._own_semaphore is not None:
@@ -72,10 +72,16 @@ class Shutdown:
         outlook = Outlook(ledger)
         _unclosed.discard(self)
         if device_idle:
+            self._doubting = False
             self._in_doubt.clear()
         if engine.config.debug and not ledger.closed:
             self._report_live()
-        core.begin_closing(ledger, device_idle, _STRAGGLERS)
+        # What another thread tracked from now on would be in doubt too.
+        core.begin_closing(ledger, device_idle, 0 if self._doubting else _STRAGGLERS)
+        if self._doubting:
+            self._doubting = False
+            unused = core.live_entries(ledger, only_unused=True)
+            self._in_doubt.update(entry for entry in unused if not entry._is_internal)
 
         while self._retire_the_rest(device_idle):
             pause = engine.collect_slice(on_event_loop)

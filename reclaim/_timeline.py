@@ -10,6 +10,7 @@ from reclaim._arguments import checked_seconds
 from reclaim._core.ledger import (
     Counter,
     Entry,
+    Expectation,
     Now,
     PointBase,
     Source,
@@ -149,7 +150,7 @@ class Point(PointBase):
         if self._was_seen():
             return
         counter.read()
-        counter.expect(self.value if block_until is None else 0)
+        expectation = Expectation(counter, self.value if block_until is None else 0)
         try:
             while not self._was_seen():
                 ledger.check_working()
@@ -166,7 +167,7 @@ class Point(PointBase):
                     left = max(block_until - time.monotonic(), 0)
                     counter.block(self.value, min(left, BLOCKING_SLICE))
         finally:
-            counter.unexpect()
+            expectation.end()
 
 
 After: TypeAlias = Point | Now | Iterable[Point | Now]

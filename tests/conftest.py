@@ -7,7 +7,7 @@ import pytest
 
 from reclaim.testing import CallSpy, HeadlessDevice
 
-from support import preferred_device
+from support import false_alarms, preferred_device, take_messages
 
 
 @pytest.fixture
@@ -16,6 +16,8 @@ def make_gpu():
 
     def close_and_check(gpu):
         gpu.close()
+        for rule in false_alarms():
+            take_messages(gpu, rule)
         if gpu.messages:
             pytest.fail("unexpected validation messages:\n" + "\n".join(gpu.messages))
 

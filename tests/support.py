@@ -7,6 +7,7 @@ import pytest
 import vulkan as vk
 
 from reclaim import ReclaimError
+from reclaim.cli import _devices
 from reclaim.testing import HeadlessDevice
 
 
@@ -25,6 +26,15 @@ def preferred_device():
     except ReclaimError:
         return 0
     return "llvmpipe"
+
+
+@functools.cache
+def false_alarms():
+    """What an old layer reports once a signal has skipped a value that a thread waited for."""
+    for layer in _devices.layers():
+        if layer.name.endswith("KHRONOS_validation") and layer.api_version.startswith("1.3."):
+            return "VUID-VkSemaphoreSignalInfo-value-03259", "VkSemaphore-state-timeout"
+    return ()
 
 
 def require(gpu, *kinds):

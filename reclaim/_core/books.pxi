@@ -142,6 +142,10 @@ cdef struct Tally:
     Histogram gpu_wait
     Histogram latency
 
+cdef struct Expected:
+    Link in_expectations
+    uint64_t value
+
 cdef struct Sighting:
     uint64_t value
     uint64_t time
@@ -157,22 +161,24 @@ cdef struct Lane:
     uint64_t highest_handed
     uint64_t highest_point  # `at` refuses more.
     uint64_t highest_possible  # A reading above this is nonsense.
-    uint64_t highest_awaited
-    uint64_t watched_for
+    uint64_t lowest_watched  # The lowest value that a waiter is sure to wake at, or 0.
+    uint64_t highest_watched
     uint64_t number
     uint64_t round
     Link in_lanes
     Link in_ready
     Link in_wanted
+    Link in_unwatched
+    Link expectations  # Unreached, and in order of value.
     Life* ending  # Its retired semaphore or fence.
     uint32_t awaiters
+    uint32_t watchers
     uint32_t pins  # Our submits that name its semaphore.
     uint32_t calls
     uint32_t barriers
     uint32_t failed_reads
     uint32_t failed_waits
     bint busy  # One thread at a time runs a lane, which keeps its order.
-    bint watched
     bint ended
     bint dropped  # Its Timeline is gone, so `close` need not wait for unused points.
     bint is_own_submit  # Its points may stand for work that no Queue has seen.
@@ -275,6 +281,7 @@ cdef struct Books:
     Link lanes
     Link ready  # Lanes that have something due and nobody running them.
     Link wanted  # Lanes whose counter somebody waits for.
+    Link unwatched  # Those of them for which no waiter will wake in time.
     Link due_pools
     Link batches
     Link listeners

@@ -18,12 +18,23 @@ cdef inline bint is_failing(Lane* lane) noexcept nogil:
     return lane.failed_reads + lane.failed_waits >= FAILURES_TOLERATED
 
 
+cdef uint64_t lowest_wanted(Books* books, Lane* lane) noexcept nogil:
+    """The lowest value that something waits for the device to reach, or 0."""
+    cdef Record* first = NULL if lane.busy else line_first(&lane.line)
+    cdef Expected* expected = <Expected*>list_first(&lane.expectations)
+    cdef uint64_t value = 0 if expected == NULL else expected.value
+    if lane.source <= HOST or lane.ended:
+        return 0
+    if first != NULL and not reached(books, lane, first.value):
+        return min(value, first.value) if value else first.value
+    return value
+
+
 cdef void review(Books* books, Lane* lane) noexcept nogil:
     """Put the lane on the lists where it now belongs."""
     cdef Record* first = NULL if lane.busy else line_first(&lane.line)
     cdef bint due = first != NULL and reached(books, lane, first.value)
-    cdef bint wanted = (first != NULL and not due) or lane.highest_awaited > lane.completed
-    wanted = lane.watched or (wanted and lane.source > HOST and not lane.ended)
+    cdef uint64_t wanted = lowest_wanted(books, lane)
     if due and lane == &books.owner:
         due = not needs_owner(books, first)
     if not due:
@@ -40,11 +51,18 @@ cdef void review(Books* books, Lane* lane) noexcept nogil:
     elif not wanted and listed(&lane.in_wanted):
         list_remove(&lane.in_wanted)
         books.wanted_count -= 1
+    if not wanted or 0 < lane.lowest_watched <= wanted:
+        list_remove(&lane.in_unwatched)
+    elif not listed(&lane.in_unwatched):
+        list_append(&books.unwatched, &lane.in_unwatched, lane)
 
 
 cdef void publish(Books* books, Lane* lane, uint64_t value) noexcept nogil:
+    cdef Link* expected = &lane.expectations
     if value > lane.completed:
         lane.completed = value
+        while list_first(expected) != NULL and (<Expected*>list_first(expected)).value <= value:
+            list_remove(expected.next)
         lane.failed_waits = 0
         note_sighting(books, lane)
         review(books, lane)
@@ -169,7 +187,7 @@ cdef void read_wanted(Books* books, uint64_t round, bint watched_too) noexcept n
     while link.item != NULL and count < capacity:
         lane = <Lane*>link.item
         link = link.next
-        if lane.round != round and (watched_too or not lane.watched):
+        if lane.round != round and (watched_too or listed(&lane.in_unwatched)):
             lane.round = round
             lanes[count] = lane
             count += 1
@@ -191,7 +209,7 @@ cdef bint has_lingering_call(Books* books) noexcept nogil:
         lane = <Lane*>link.item
         link = link.next
         if lane.calls and lane.source != QUEUE and line_first(&lane.line) == NULL:
-            if not lane.awaiters and lane.watched_for <= lane.completed:
+            if not lane.awaiters and lane.highest_watched <= lane.completed:
                 return True
     return False
 

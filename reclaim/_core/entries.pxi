@@ -69,6 +69,8 @@ cdef class Entry:
         cdef list points = None if after is None else read_points(self._ledger, after)
         cdef Books* books = self._ledger.books
         cdef PointBase beyond = None
+        if points is None:
+            drop_finished_recordings(self._ledger)
         lock()
         cdef bint usable = is_usable(books, self)
         cdef bint known = points is not None or self.life.used or len(self._ledger.recordings) > 0

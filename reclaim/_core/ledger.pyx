@@ -392,12 +392,13 @@ cdef class Ledger:
 
 
 cdef void open_books(Books* books) noexcept nogil:
-    cdef Link* lists[10]
+    cdef Link* lists[13]
     lists[:] = [
         &books.chunks, &books.roomy_chunks, &books.lives, &books.lanes, &books.ready,
         &books.wanted, &books.due_pools, &books.batches, &books.listeners, &books.countdowns,
+        &books.unwatched, &books.now.expectations, &books.owner.expectations,
     ]
-    for position in range(10):
+    for position in range(13):
         list_init(lists[position])
     books.now.completed = books.owner.completed = UINT64_MAX
     books.now.anchor.users = books.owner.anchor.users = 1  # No Python object stands behind them.

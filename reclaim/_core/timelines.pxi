@@ -103,28 +103,6 @@ cdef class Counter:
                 lock()
             unlock()
 
-    def expect(self, uint64_t value):
-        """Count one more waiter, which keeps the semaphore. Waiter threads watch for `value`."""
-        lock()
-        retain(&self.lane.anchor)
-        self.lane.awaiters += 1
-        self.lane.highest_awaited = max(self.lane.highest_awaited, value)
-        review(self.ledger.books, &self.lane)
-        dispatch(self.ledger.books)
-        unlock()
-
-    def unexpect(self):
-        cdef Books* books = self.ledger.books
-        lock()
-        self.lane.awaiters -= 1
-        if self.lane.awaiters == 0:
-            self.lane.highest_awaited = 0
-            review(books, &self.lane)
-            resume_ending(books, &self.lane)
-            dispatch(books)
-        release(books, &self.lane.anchor)
-        unlock()
-
     def signal(self, uint64_t value):
         """Raise the counter from the host. Returns the VkResult, or None if it cannot be asked."""
         cdef Books* books = self.ledger.books
@@ -181,10 +159,60 @@ cdef class Counter:
         if load_flag(&semaphore.life.record.state) == LIVE and books.phase == OPEN:
             self.lane.dropped = True
             add_use(books, &semaphore.life, &self.lane, self.lane.highest_handed)
+            if not semaphore.life.internal:
+                for recording in self.ledger.recordings:
+                    join_recording(<RecordingBase>recording, semaphore)
             claim_marker(books, semaphore, None)
             begin_pending(books, &semaphore.life)
             dispatch(books)
         unlock()
+
+
+@cython.final
+@cython.no_gc_clear
+cdef class Expectation:
+    """A wait that is under way, which keeps the semaphore. Waiter threads watch for its value."""
+
+    cdef Expected expected
+    cdef Counter counter
+
+    def __cinit__(self, Counter counter not None, uint64_t value):
+        cdef Lane* lane = &counter.lane
+        cdef Link* place = &lane.expectations
+        self.counter = counter
+        self.expected.value = value
+        lock()
+        retain(&lane.anchor)
+        lane.awaiters += 1
+        if value > lane.completed:
+            while place.previous.item != NULL and (<Expected*>place.previous.item).value > value:
+                place = place.previous
+            list_append(place, &self.expected.in_expectations, &self.expected)
+        review(counter.ledger.books, lane)
+        dispatch(counter.ledger.books)
+        unlock()
+
+    def __dealloc__(self):
+        if self.counter is not None:
+            end_expectation(self.counter, &self.expected)
+
+    def end(self):
+        counter, self.counter = self.counter, None
+        if counter is not None:
+            end_expectation(counter, &self.expected)
+
+
+cdef void end_expectation(Counter counter, Expected* expected) noexcept:
+    cdef Books* books = counter.ledger.books
+    lock()
+    list_remove(&expected.in_expectations)
+    counter.lane.awaiters -= 1
+    review(books, &counter.lane)
+    if counter.lane.awaiters == 0:
+        resume_ending(books, &counter.lane)
+    dispatch(books)
+    release(books, &counter.lane.anchor)
+    unlock()
 
 
 cdef Counter counter_for(Ledger ledger, Source source, uint64_t handle, str name, bint is_new):
@@ -197,6 +225,7 @@ cdef Counter counter_for(Ledger ledger, Source source, uint64_t handle, str name
     cdef bint closed
     lane.marker = Record(handle, 0, 0, 0, NULL, NULL, lane, NULL, 0, 0, kind, MARKER)
     lane.anchor.target = <PyObject*>counter
+    list_init(&lane.expectations)
     lane.source = source
     lane.is_own_submit = source != QUEUE
     lane.highest_point = lane.highest_possible = 0 if source >= QUEUE else HIGHEST_VALUE

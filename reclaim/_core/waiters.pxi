@@ -7,7 +7,7 @@ cdef enum:
 
 
 cdef inline bint has_unwatched(Books* books) noexcept nogil:
-    return books.wanted_count > <size_t>books.watchers and not books.lost
+    return list_first(&books.unwatched) != NULL and not books.lost
 
 
 cdef inline void dispatch(Books* books) noexcept nogil:
@@ -85,19 +85,27 @@ cdef void park(Books* books, uint64_t until) noexcept nogil:
 
 
 cdef void watch(Books* books) noexcept nogil:
-    cdef Link* link = books.wanted.next
-    while (<Lane*>link.item).watched:
-        link = link.next
-    cdef Lane* lane = <Lane*>link.item
+    """Block for the lowest value wanted. If a lower one is retired meanwhile, that is a new job.
+
+    Waiting for any rise would be simpler, but older validation layers lose track of a semaphore
+    after a wait for a value that its signals skip.
+    """
+    cdef Lane* lane = <Lane*>list_first(&books.unwatched)
+    cdef uint64_t value = lowest_wanted(books, lane)
     retain(&lane.anchor)
-    lane.watched = True
-    # Any progress ends the wait, because a lower value may be retired while it lasts.
-    lane.watched_for = lane.completed + 1
+    lane.lowest_watched = value
+    lane.highest_watched = max(lane.highest_watched, value)
+    lane.watchers += 1
     books.watchers += 1
+    review(books, lane)
     dispatch(books)
-    await_counter(books, lane, lane.watched_for, WAIT_SLICE)
+    await_counter(books, lane, value, WAIT_SLICE)
     books.watchers -= 1
-    lane.watched = False
+    lane.watchers -= 1
+    if lane.lowest_watched == value:
+        lane.lowest_watched = 0
+    if lane.watchers == 0:
+        lane.highest_watched = 0
     review(books, lane)
     release(books, &lane.anchor)
 

@@ -371,3 +371,16 @@ def test_a_whole_life_makes_no_idle_wait_and_signals_nothing_unasked(gpu, rig):
         "vkCreateSemaphore", "vkQueueSubmit", "vkGetSemaphoreCounterValue", "vkWaitSemaphores",
         "vkDestroyBuffer", "vkDestroySemaphore",
     }  # fmt: skip
+
+
+def test_no_other_thread_adds_objects_to_a_close_that_is_in_doubt(make_rig, background):
+    rig = make_rig(background=background, shutdown_timeout=600)
+    host, (pending, late) = rig.reclaimer.host_timeline(), rig.buffers(2)
+    rig.reclaimer.retire(pending, host.at(1))
+    closing = in_thread(rig.reclaimer.__exit__, KeyError, KeyError(), None)
+    rig.spy.wait_for(lambda: rig.reclaimer._ledger.closing)
+    with pytest.raises(ClosedError):
+        rig.reclaimer.track(late)
+    host.signal(1)
+    outcome(closing)
+    vk.vkDestroyBuffer(rig.gpu.device, late, None)

@@ -187,3 +187,8 @@ def test_a_hopeless_allocation_fails_though_there_is_always_new_garbage(rig):
 async def test_an_async_allocator_is_refused(rig):
     with pytest.raises(TypeError, match="is async"):
         await rig.reclaimer.retry_allocation(trio.lowlevel.checkpoint)
+
+
+async def test_a_task_cannot_wait_for_the_room_of_its_own_blocking_reservation(rig):
+    with rig.reclaimer.reserve_sync(60), pytest.raises(ValueError, match="never fit beside"):
+        await rig.reclaimer.reserve(60).__aenter__()

@@ -6,6 +6,8 @@ import sys
 import threading
 
 import pytest
+import trio
+import trio.testing
 import vulkan as vk
 
 from reclaim import NOW, AlreadyRetiredError
@@ -257,3 +259,32 @@ def test_a_fence_whose_point_is_reached_is_its_owners_again(rig):
     completed = point.timeline.completed
     vk.vkDestroyFence(rig.gpu.device, fence, None)
     assert (completed, len(rig.spy.calls)) == (point.value, calls)
+
+
+async def test_waiters_block_only_for_values_that_are_wanted_and_take_up_a_lower_one(make_rig):
+    rig = make_rig(background=True)
+    timeline, (late, early) = rig.reclaimer.timeline(), rig.buffers(2)
+    entered, proceed = rig.block("vkWaitSemaphores")
+    rig.reclaimer.retire(late, timeline.at(50))
+    assert entered.wait(PATIENCE)
+    rig.reclaimer.retire(early, timeline.at(30))
+    rig.gpu.signal(timeline.semaphore, 30)
+    rig.spy.wait_for(lambda: rig.spy.count(early))
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(timeline.at(40).wait)
+        await trio.testing.wait_all_tasks_blocked()
+        rig.gpu.signal(timeline.semaphore, 40)
+    proceed.set()
+    rig.gpu.signal(timeline.semaphore, 50)
+    rig.spy.wait_for(lambda: rig.spy.count(late))
+    assert rig.spy.destroyed == [address(early), address(late)]
+
+
+def test_an_owners_end_keeps_its_watched_semaphore_for_an_open_recording(rig):
+    owner, semaphore = threading.Event(), rig.gpu.create_timeline_semaphore()
+    rig.reclaimer.track(semaphore, owner=owner)
+    timeline, recording = rig.reclaimer.timeline(semaphore), rig.reclaimer.recording()
+    del owner
+    assert rig.gone(timeline.semaphore) == []
+    recording.end(NOW)
+    assert rig.gone(semaphore) == [semaphore]

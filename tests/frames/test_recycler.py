@@ -273,3 +273,22 @@ def test_idle_objects_stay_if_evicting_them_would_not_make_room(reclaimer, make,
         recycler.release("idle", make(), NOW, size=10)
     recycler.release("large", make(), NOW, size=50)
     assert (len(recycler), recycler.acquire("large")) == (5, None)
+
+
+def test_work_that_uses_a_holder_keeps_an_object_from_coming_back(reclaimer, make, timeline):
+    recycler, buffer, view, commands = Recycler(reclaimer), make(), make(), make()
+    view.hold(buffer)
+    commands.hold(view)
+    commands.retire(timeline.at(1))
+    recycler.release("key", buffer, NOW)
+    assert recycler.acquire("key") is None
+    timeline.signal(1)
+    assert recycler.acquire("key") is buffer
+
+
+def test_frames_that_are_over_do_not_stand_in_for_after(reclaimer, make, timeline):
+    with Frames(reclaimer) as frames, frames.begin_sync() as frame:
+        frame.submitted(timeline.at(1))
+    timeline.signal(1)
+    with pytest.raises(ValueError, match="no recorded uses"):
+        Recycler(reclaimer).release("key", make())
