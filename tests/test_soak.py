@@ -3,7 +3,7 @@
 import pytest
 import soak
 
-from reclaim import NOW, Reclaimer
+from reclaim import Reclaimer
 
 
 def faulty(retire_many):
@@ -37,11 +37,11 @@ def test_nothing_is_early_doubled_or_lost_under_stress(options, capsys):
 
 
 def test_control_an_early_destroy_is_caught():
-    def ignore_the_points(reclaimer, handles, after):
-        reclaimer.retire_many(handles, NOW)
-        reclaimer.collect()
+    class Hasty(Reclaimer):
+        def defer(self, callback, after):
+            callback()  # At once: a destroy on another thread might come after the gates open.
 
-    report = soak.soak(20_000, validation=False, make_reclaimer=faulty(ignore_the_points))
+    report = soak.soak(20_000, validation=False, make_reclaimer=Hasty)
     assert "early" in report.failures()
 
 
