@@ -30,6 +30,12 @@ class Claim:
 _Line = collections.OrderedDict[Claim, None]
 
 
+def _first(line: _Line) -> Claim | None:
+    for claim in line:  # A finalizer could run between `iter` and `next`.
+        return claim
+    return None
+
+
 def _current_task() -> trio.lowlevel.Task | None:
     try:
         return trio.lowlevel.current_task()
@@ -108,24 +114,24 @@ class Reservations:
                 tasks = self._waiting_tasks.setdefault(claim.thread, collections.OrderedDict())
                 tasks[claim] = None
                 tasks.move_to_end(claim, last=not goes_first)
-                claim.turn = None if next(iter(tasks)) is claim else trio.Event()
+                claim.turn = None if _first(tasks) is claim else trio.Event()
 
     def _leave_line(self, claim: Claim) -> None:
         self._waiting.pop(claim, None)
         tasks = self._waiting_tasks.get(claim.thread)
         if tasks is not None and claim in tasks:
             del tasks[claim]
-            if not tasks:
-                del self._waiting_tasks[claim.thread]
-            elif (turn := next(iter(tasks)).turn) is not None:
-                turn.set()
+            if (following := _first(tasks)) is None:
+                self._waiting_tasks.pop(claim.thread, None)
+            elif following.turn is not None:
+                following.turn.set()
         if self._waiting:
             self._engine.ledger.ring(Topic.SETTLED)
 
     def _grant(self, claim: Claim, outlook: Outlook | None) -> bool:
         with self._lock:
             if self._cap is not None and not (
-                next(iter(self._waiting)) is claim and self._fits(claim, self._cap, outlook)
+                _first(self._waiting) is claim and self._fits(claim, self._cap, outlook)
             ):
                 return False
             self._granted.add(claim)
@@ -158,7 +164,9 @@ class Reservations:
     def _refuse_deadlock(self, claim: Claim, cap: int) -> None:
         if not self._own_bytes(claim):
             return
-        stuck = (g for g in self._granted if any(w.is_nested_in(g) for w in self._waiting))
+        # Copies, because collecting a generator that was left inside a block releases its claim.
+        granted, waiting = list(self._granted), list(self._waiting)
+        stuck = (outer for outer in granted if any(each.is_nested_in(outer) for each in waiting))
         if sum(outer.size for outer in stuck) + claim.size > cap:
             raise ReclaimError(
                 "nested reservations are waiting for each other's room; reserve the total at once"

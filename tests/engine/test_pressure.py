@@ -1,5 +1,8 @@
 """Memory pressure: reservations, and allocations that are retried."""
 
+import itertools
+import sys
+
 import pytest
 import trio
 import trio.testing
@@ -59,6 +62,31 @@ def test_room_that_is_reserved_is_given_to_no_other_thread(rig):
         with pytest.raises(TimeoutError):
             outcome(in_thread(reserve, 41))
     assert outcome(in_thread(reserve, 41)) == 41
+
+
+def test_a_finalizer_may_give_room_back_at_any_step_of_a_reserve(rig):
+    def keep(size):
+        with rig.reclaimer.reserve_sync(size):
+            yield
+
+    def reserve_with_finalizer_at(step):
+        dropped, calls = keep(5), itertools.count()
+        outcome(in_thread(next, dropped))
+        sys.setprofile(lambda *_: next(calls) == step and dropped.close())
+        try:
+            with pytest.raises(TimeoutError), rig.reclaimer.reserve_sync(20, 0):
+                pass
+        finally:
+            sys.setprofile(None)
+            dropped.close()
+        assert rig.reclaimer.statistics().reserved_bytes == 90
+        return next(calls) > step
+
+    other = keep(60)
+    outcome(in_thread(next, other))
+    with rig.reclaimer.reserve_sync(30):
+        assert sum(itertools.takewhile(bool, map(reserve_with_finalizer_at, range(9999)))) > 50
+    other.close()
 
 
 def test_many_threads_keep_the_cap(rig):
