@@ -182,7 +182,6 @@ cdef struct Lane:
     bint ended
     bint dropped  # Its Timeline is gone, so `close` need not wait for unused points.
     bint is_own_submit  # Its points may stand for work that no Queue has seen.
-    bint probing  # A counter that has fallen is no error now.
     bint all_for_owner
     int sighting_count
     Sighting sightings[SIGHTINGS]

@@ -112,7 +112,7 @@ cdef inline void end_call(Books* books, Lane* lane) noexcept nogil:
         resume_ending(books, lane)
 
 
-cdef int32_t read_counter(Books* books, Lane* lane) noexcept nogil:
+cdef int32_t read_counter(Books* books, Lane* lane, bint may_have_fallen=False) noexcept nogil:
     # Both are taken before the call: a fence may be rearmed, and another read may overtake.
     cdef uint64_t value = lane.highest_point, before = lane.completed
     cdef int32_t result
@@ -131,7 +131,7 @@ cdef int32_t read_counter(Books* books, Lane* lane) noexcept nogil:
         result = VK_ERROR_DEVICE_LOST  # How some drivers show a loss.
     elif result == VK_SUCCESS and not before <= value <= lane.highest_possible:
         result = NONSENSE_COUNTER
-        if lane.probing:
+        if may_have_fallen:
             return result
     lane.failed_reads = 0 if result == VK_SUCCESS else lane.failed_reads + 1
     if lane.source == FENCE:

@@ -62,11 +62,13 @@ cdef class Entry:
 
     def use(self, point):
         """Record that work up to `point` uses the object."""
-        self._use_after(read_point(self._ledger, point))
+        self.add_uses([read_point(self._ledger, point)])
 
-    cpdef _use_after(self, after):
+    def _use_after(self, after):
         """Record the uses that a retire with this `after` would wait for."""
-        cdef list points = None if after is None else read_points(self._ledger, after)
+        self.add_uses(None if after is None else read_points(self._ledger, after))
+
+    cdef int add_uses(self, list points) except -1:
         cdef Books* books = self._ledger.books
         cdef PointBase beyond = None
         if points is None:
@@ -75,8 +77,7 @@ cdef class Entry:
         cdef bint usable = is_usable(books, self)
         cdef bint known = points is not None or self.life.used or len(self._ledger.recordings) > 0
         if usable and points is None:
-            for recording in self._ledger.recordings:
-                join_recording(<RecordingBase>recording, self)
+            join_open_recordings(self._ledger, self)
         elif usable:
             beyond = first_beyond_end(points)
             if beyond is None:
@@ -88,6 +89,7 @@ cdef class Entry:
             raise beyond_end_error(beyond)
         if not known:
             raise no_after_error(self._describe())
+        return 0
 
     @property
     def _is_pinned(self):

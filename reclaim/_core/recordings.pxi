@@ -66,13 +66,15 @@ cdef int drop_finished_recordings(Ledger ledger) except -1:
     return 0
 
 
-cdef void join_recording(RecordingBase recording, Entry entry) noexcept:
-    if recording.known_points is None:
-        recording.members.append(entry)
-        entry.life.recordings += 1
-        entry.life.pins += 1
-    else:
-        use_points(recording.ledger.books, &entry.life, recording.known_points)
+cdef void join_open_recordings(Ledger ledger, Entry entry) noexcept:
+    cdef RecordingBase recording
+    for recording in ledger.recordings:
+        if recording.known_points is None:
+            recording.members.append(entry)
+            entry.life.recordings += 1
+            entry.life.pins += 1
+        else:
+            use_points(ledger.books, &entry.life, recording.known_points)
 
 
 cdef void leave_recording(Books* books, Life* life) noexcept nogil:

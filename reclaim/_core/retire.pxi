@@ -29,6 +29,9 @@ cdef class Retirer:
             merge_kind(&plain, wanted_kind)
             if retire_plain(ledger, &plain.value, 1, plain.kind, after, copy, byte_count):
                 return
+        elif pool is None and kind is None and copy is None and byte_count == 0:
+            if retire_tracked(own_entry(ledger, handle), after):
+                return
         retire_general(ledger, (handle,), after, wanted_kind, copy, pool, byte_count, force)
 
     def retire_many(self, handles, after=None, *, kind=None, allocator=None, pool=None):
@@ -403,8 +406,7 @@ cdef void commit(Ledger ledger, Entry entry, list points, list ghosts) noexcept:
     if points is not None:
         use_points(ledger.books, life, points)
     elif not HOST_ONLY[life.record.kind]:
-        for recording in ledger.recordings:
-            join_recording(<RecordingBase>recording, entry)
+        join_open_recordings(ledger, entry)
     claim_marker(ledger.books, entry, ghosts)
     begin_pending(ledger.books, life)
 

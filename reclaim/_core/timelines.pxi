@@ -141,15 +141,15 @@ cdef class Counter:
         """Whether the counter has fallen, so that this is a new semaphore. If so, the lane ends."""
         if self.lane.source != SEMAPHORE or self.completed == 0:
             return False
-        lock()
-        self.lane.probing = True
-        unlock()
-        cdef bint restarted = self.read() == NONSENSE_COUNTER
-        lock()
-        self.lane.probing = False
-        if restarted:
-            end_lane(self.ledger.books, &self.lane)
-        unlock()
+        cdef Books* books = self.ledger.books
+        cdef bint restarted
+        with nogil:
+            lock()
+            restarted = read_counter(books, &self.lane, may_have_fallen=True) == NONSENSE_COUNTER
+            if restarted:
+                end_lane(books, &self.lane)
+            dispatch(books)
+            unlock()
         return restarted
 
     def drop(self, Entry semaphore not None):
@@ -160,8 +160,7 @@ cdef class Counter:
             self.lane.dropped = True
             add_use(books, &semaphore.life, &self.lane, self.lane.highest_handed)
             if not semaphore.life.internal:
-                for recording in self.ledger.recordings:
-                    join_recording(<RecordingBase>recording, semaphore)
+                join_open_recordings(self.ledger, semaphore)
             claim_marker(books, semaphore, None)
             begin_pending(books, &semaphore.life)
             dispatch(books)
