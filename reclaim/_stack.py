@@ -6,6 +6,8 @@ import weakref
 from collections.abc import Iterator
 from types import FrameType
 
+from reclaim._core.ledger import in_collection
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _FINALIZE = weakref.finalize.__call__.__code__
 
@@ -27,7 +29,7 @@ def call_site() -> str:
 
 
 def in_finalizer() -> bool:
-    return any(_is_finalizer(frame) for frame in _frames())
+    return in_collection() or any(_is_finalizer(frame) for frame in _frames())
 
 
 def _is_finalizer(frame: FrameType) -> bool:

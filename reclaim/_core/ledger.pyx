@@ -22,6 +22,7 @@ from libc.stdlib cimport free, malloc, realloc
 from libc.string cimport memcmp, memcpy
 from posix.unistd cimport write
 
+import gc
 import os
 import weakref
 from collections import deque
@@ -52,6 +53,7 @@ include "schedule.pxi"
 include "pools.pxi"
 include "counters.pxi"
 include "waiters.pxi"
+include "finalizers.pxi"
 include "arguments.pxi"
 include "timelines.pxi"
 include "entries.pxi"
@@ -105,6 +107,7 @@ cdef class Ledger:
         books.poll_interval = <uint64_t>(poll_interval * 1e9)
         books.thread_safe_allocators = thread_safe_allocators
         self.store_commands(commands)
+        watch_collections()
         if trace_events:
             books.trace_capacity = trace_events
             books.trace = <TraceEvent*>block_new(trace_events * sizeof(TraceEvent), False)

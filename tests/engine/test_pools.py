@@ -1,6 +1,8 @@
 """Command buffers and descriptor sets, and the pools that they are freed into."""
 
+import gc
 import threading
+import weakref
 
 import pytest
 import trio
@@ -75,6 +77,44 @@ def test_a_finalizer_does_not_claim_a_pool(rig):
     assert rig.gone(commands) == []
     rig.reclaimer.pool(pool)
     assert rig.gone(commands) == [commands]
+
+
+def suspended_until_closed(callback):
+    def body():
+        try:
+            yield
+        finally:
+            callback(None)
+
+    generator = body()
+    next(generator)
+    return generator
+
+
+@pytest.mark.parametrize("finalizer", ["weakref", "ffi.gc", "generator"])
+def test_nothing_that_the_cycle_collector_runs_claims_a_pool(rig, finalizer):
+    pool = rig.reclaimer.track(rig.command_pool()).handle
+    [commands] = rig.command_buffers(pool, 1)
+
+    def retire(_):
+        rig.reclaimer.retire(commands, NOW, pool=pool)
+
+    def garbage(): ...
+
+    garbage.cycle = garbage
+    reference = weakref.ref(garbage, retire if finalizer == "weakref" else None)
+    if finalizer == "ffi.gc":
+        garbage.member = vk.ffi.gc(commands, retire)
+    elif finalizer == "generator":
+        garbage.member = suspended_until_closed(retire)
+    del garbage
+    gc.collect()
+    assert (reference(), rig.reclaimer.statistics().pending) == (None, 1)
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert rig.gone(commands) == []
+    [later] = rig.command_buffers(pool, 1)
+    rig.reclaimer.retire(later, NOW, pool=pool)
+    assert rig.gone(commands, later) == [commands, later]
 
 
 @pytest.mark.parametrize("then", ["claim", "close"])
