@@ -103,8 +103,10 @@ class Reclaimer(Retirer):
         return self._view(self._ledger.counter(Source.HOST, None, checked_name(name)), None)
 
     def fence(self, fence: Any, *, name: str | None = None, presentation: bool = False) -> Point:
-        """The point at which a VkFence next signals. Make it after resetting the fence.
+        """The point at which a VkFence next signals.
 
+        Make it after the submit, acquire or present that takes the fence has returned: those need
+        the fence to themselves, and a waiter thread may use it from now on.
         Before you reset or destroy the fence yourself, wait on the point or see it `reached`.
         `presentation` says that it is an acquire's or a present's, and no submit of your own.
         """

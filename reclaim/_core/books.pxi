@@ -10,7 +10,8 @@ cdef enum:
     ANY_KIND = -1
 
     BATCH_SIZE = 256
-    MAX_THREADS = 1025
+    SPARE_THREADS = 2
+    MAX_THREADS = 1024 + SPARE_THREADS
     SIGHTINGS = 16
     HISTOGRAM_BUCKETS = 180
     NO_SLOT = 0xFFFF
@@ -143,7 +144,7 @@ cdef struct Tally:
     Histogram latency
 
 cdef struct Expected:
-    Link in_expectations
+    Link in_lane
     uint64_t value
 
 cdef struct Sighting:
@@ -161,8 +162,6 @@ cdef struct Lane:
     uint64_t highest_handed
     uint64_t highest_point  # `at` refuses more.
     uint64_t highest_possible  # A reading above this is nonsense.
-    uint64_t lowest_watched  # The lowest value that a waiter is sure to wake at, or 0.
-    uint64_t highest_watched
     uint64_t number
     uint64_t round
     Link in_lanes
@@ -170,9 +169,9 @@ cdef struct Lane:
     Link in_wanted
     Link in_unwatched
     Link expectations  # Unreached, and in order of value.
+    Link watches  # What waiters are blocked for, in order of value. Each is on its thread's stack.
     Life* ending  # Its retired semaphore or fence.
     uint32_t awaiters
-    uint32_t watchers
     uint32_t pins  # Our submits that name its semaphore.
     uint32_t calls
     uint32_t barriers

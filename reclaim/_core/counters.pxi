@@ -18,11 +18,15 @@ cdef inline bint is_failing(Lane* lane) noexcept nogil:
     return lane.failed_reads + lane.failed_waits >= FAILURES_TOLERATED
 
 
+cdef inline uint64_t value_at(Link* link) noexcept nogil:
+    """The value of an Expected, or 0 at the head of its list."""
+    return 0 if link.item == NULL else (<Expected*>link.item).value
+
+
 cdef uint64_t lowest_wanted(Books* books, Lane* lane) noexcept nogil:
     """The lowest value that something waits for the device to reach, or 0."""
     cdef Record* first = NULL if lane.busy else line_first(&lane.line)
-    cdef Expected* expected = <Expected*>list_first(&lane.expectations)
-    cdef uint64_t value = 0 if expected == NULL else expected.value
+    cdef uint64_t value = value_at(lane.expectations.next)
     if lane.source <= HOST or lane.ended:
         return 0
     if first != NULL and not reached(books, lane, first.value):
@@ -51,7 +55,7 @@ cdef void review(Books* books, Lane* lane) noexcept nogil:
     elif not wanted and listed(&lane.in_wanted):
         list_remove(&lane.in_wanted)
         books.wanted_count -= 1
-    if not wanted or 0 < lane.lowest_watched <= wanted:
+    if not wanted or 0 < value_at(lane.watches.next) <= wanted:
         list_remove(&lane.in_unwatched)
     elif not listed(&lane.in_unwatched):
         list_append(&books.unwatched, &lane.in_unwatched, lane)
@@ -61,7 +65,7 @@ cdef void publish(Books* books, Lane* lane, uint64_t value) noexcept nogil:
     cdef Link* expected = &lane.expectations
     if value > lane.completed:
         lane.completed = value
-        while list_first(expected) != NULL and (<Expected*>list_first(expected)).value <= value:
+        while 0 < value_at(expected.next) <= value:
             list_remove(expected.next)
         lane.failed_waits = 0
         note_sighting(books, lane)
@@ -209,7 +213,7 @@ cdef bint has_lingering_call(Books* books) noexcept nogil:
         lane = <Lane*>link.item
         link = link.next
         if lane.calls and lane.source != QUEUE and line_first(&lane.line) == NULL:
-            if not lane.awaiters and lane.highest_watched <= lane.completed:
+            if not lane.awaiters and value_at(lane.watches.previous) <= lane.completed:
                 return True
     return False
 

@@ -103,7 +103,7 @@ cdef class Ledger:
         open_books(books)
         books.device = device
         books.background = books.threads_wanted = background
-        books.max_watchers = min(max_waiters, MAX_THREADS - 1)
+        books.max_watchers = min(max_waiters, MAX_THREADS - SPARE_THREADS)
         books.poll_interval = <uint64_t>(poll_interval * 1e9)
         books.thread_safe_allocators = thread_safe_allocators
         self.store_commands(commands)

@@ -184,9 +184,9 @@ cdef class Expectation:
         retain(&lane.anchor)
         lane.awaiters += 1
         if value > lane.completed:
-            while place.previous.item != NULL and (<Expected*>place.previous.item).value > value:
+            while value_at(place.previous) > value:
                 place = place.previous
-            list_append(place, &self.expected.in_expectations, &self.expected)
+            list_append(place, &self.expected.in_lane, &self.expected)
         review(counter.ledger.books, lane)
         dispatch(counter.ledger.books)
         unlock()
@@ -204,7 +204,7 @@ cdef class Expectation:
 cdef void end_expectation(Counter counter, Expected* expected) noexcept:
     cdef Books* books = counter.ledger.books
     lock()
-    list_remove(&expected.in_expectations)
+    list_remove(&expected.in_lane)
     counter.lane.awaiters -= 1
     review(books, &counter.lane)
     if counter.lane.awaiters == 0:
@@ -225,6 +225,7 @@ cdef Counter counter_for(Ledger ledger, Source source, uint64_t handle, str name
     lane.marker = Record(handle, 0, 0, 0, NULL, NULL, lane, NULL, 0, 0, kind, MARKER)
     lane.anchor.target = <PyObject*>counter
     list_init(&lane.expectations)
+    list_init(&lane.watches)
     lane.source = source
     lane.is_own_submit = source != QUEUE
     lane.highest_point = lane.highest_possible = 0 if source >= QUEUE else HIGHEST_VALUE

@@ -1,6 +1,7 @@
 # The waiter threads. They never take the GIL, and none belongs to a timeline: each takes the next
 # job, which is to run a ready lane, to block on one counter, or to poll the counters left over.
-# There is one more thread than may block, so that due work never waits behind a stalled timeline.
+# There may be two more threads than may block: one so that due work never waits behind a stalled
+# timeline, and one so that polling goes on during a slow destroy.
 
 cdef enum:
     NAP = 200_000
@@ -20,7 +21,7 @@ cdef inline void dispatch(Books* books) noexcept nogil:
     if books.idle_threads:
         books.waking = True
         pthread_cond_signal(&books.work)
-    elif books.thread_count <= books.max_watchers:
+    elif books.thread_count < books.max_watchers + SPARE_THREADS:
         start_waiter(books)  # If this fails, the threads there are get to the job in the end.
 
 
@@ -91,21 +92,16 @@ cdef void watch(Books* books) noexcept nogil:
     after a wait for a value that its signals skip.
     """
     cdef Lane* lane = <Lane*>list_first(&books.unwatched)
-    cdef uint64_t value = lowest_wanted(books, lane)
+    cdef Expected watched
+    watched.value = lowest_wanted(books, lane)
     retain(&lane.anchor)
-    lane.lowest_watched = value
-    lane.highest_watched = max(lane.highest_watched, value)
-    lane.watchers += 1
+    list_append(lane.watches.next, &watched.in_lane, &watched)  # First: no other is as low.
     books.watchers += 1
     review(books, lane)
     dispatch(books)
-    await_counter(books, lane, value, WAIT_SLICE)
+    await_counter(books, lane, watched.value, WAIT_SLICE)
     books.watchers -= 1
-    lane.watchers -= 1
-    if lane.lowest_watched == value:
-        lane.lowest_watched = 0
-    if lane.watchers == 0:
-        lane.highest_watched = 0
+    list_remove(&watched.in_lane)
     review(books, lane)
     release(books, &lane.anchor)
 
@@ -144,6 +140,7 @@ list_init(&all_books)
 cdef void after_fork_in_child() noexcept nogil:
     """The child has the books but neither our threads nor the device, so it closes them."""
     cdef Link* link = all_books.next
+    cdef Link* in_lanes
     cdef Books* books
     while link.item != NULL:
         books = <Books*>link.item
@@ -153,7 +150,11 @@ cdef void after_fork_in_child() noexcept nogil:
         books.thread_count = books.running_threads = books.calls = books.destroying = 0
         while list_first(&books.listeners) != NULL:
             list_remove(books.listeners.next)
-        list_init(&books.batches)
+        list_init(&books.batches)  # These and the watches were on the other threads' stacks.
+        in_lanes = books.lanes.next
+        while in_lanes.item != NULL:
+            list_init(&(<Lane*>in_lanes.item).watches)
+            in_lanes = in_lanes.next
         link = link.next
     unlock()
 

@@ -107,7 +107,7 @@ def test_due_objects_go_with_no_call_from_the_application_past_stalled_timelines
     rig.gpu.signal(timelines[11].semaphore, 9)
     rig.spy.wait_for(lambda: len(rig.spy.destroyed) >= 4)
     assert set(rig.spy.destroyed) == {address(buffer) for buffer in buffers[11:]}
-    assert len({call.thread for call in rig.spy.calls} - {threading.get_ident()}) <= max_waiters + 1
+    assert len({call.thread for call in rig.spy.calls} - {threading.get_ident()}) <= max_waiters + 2
 
 
 def test_without_background_only_collect_destroys_and_it_counts(make_rig):
@@ -135,8 +135,25 @@ def test_retire_makes_no_vulkan_call_and_runs_no_python(make_rig):
     assert (events, len(rig.spy.calls), rig.reclaimer.statistics().pending) == ([], calls, 5)
 
 
-def test_a_slow_destroy_delays_neither_retire_nor_another_timeline(make_rig):
+def test_nearer_values_that_come_and_go_leave_one_waiter_on_a_far_one(make_rig):
     rig = make_rig()
+    timeline, (far, *near) = rig.reclaimer.timeline(), rig.buffers(6)
+    entered, proceed = rig.block("vkWaitSemaphores")
+    rig.reclaimer.retire(far, timeline.at(100))
+    assert entered.wait(PATIENCE)
+    for value, buffer in enumerate(near, 1):
+        rig.gpu.signal(timeline.semaphore, value)
+        rig.reclaimer.retire(buffer, timeline.at(value))
+        rig.spy.wait_for(lambda buffer=buffer: rig.spy.count(buffer))
+    rig.settle()
+    waits = len(rig.calls("vkWaitSemaphores"))
+    proceed.set()
+    assert waits == 1 + len(near)
+
+
+@pytest.mark.parametrize("max_waiters", [0, 8])
+def test_a_slow_destroy_delays_neither_retire_nor_another_timeline(make_rig, max_waiters):
+    rig = make_rig(max_waiters=max_waiters)
     slow, other = rig.reclaimer.timeline(), rig.reclaimer.timeline()
     first, behind, elsewhere = rig.buffers(3)
     entered, proceed = rig.block("vkDestroyBuffer")

@@ -107,7 +107,7 @@ def test_thousands_of_timelines_leak_no_semaphore_thread_or_counter(make_rig, ba
     rig.reclaimer.drain_sync(PATIENCE)
     assert len(rig.calls("vkDestroySemaphore")) == len(rig.calls("vkDestroyBuffer")) == 2000
     rig.spy.wait_for(lambda: rig.reclaimer.statistics().timelines == ())
-    assert len(os.listdir("/proc/self/task")) <= threads + 3
+    assert len(os.listdir("/proc/self/task")) <= threads + 4
 
 
 def test_a_new_semaphore_with_an_old_ones_value_starts_afresh(make_gpu, make_rig):
