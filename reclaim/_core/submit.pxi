@@ -110,8 +110,9 @@ cdef tuple EMPTY = ()
 
 
 cdef uintptr_t read_address(object pointer) except? 1:
-    if isinstance(pointer, CData):
-        return <uintptr_t>(<CDataHead*><PyObject*>pointer).data
+    cdef CDataHead* head = <CDataHead*><PyObject*>pointer
+    if isinstance(pointer, CData) and (<object>head.ctype).kind not in ("primitive", "enum"):
+        return <uintptr_t>head.data
     return 0 if pointer is None else foreign.address(pointer, "the pointer in `batches`")
 
 

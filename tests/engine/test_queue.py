@@ -55,10 +55,11 @@ def test_binary_semaphores_and_a_tracked_fence_are_covered(rig, queue):
     assert rig.gone(*handles) == handles
 
 
-def test_the_callers_own_batches_go_first_in_the_same_call(rig, queue):
+@pytest.mark.parametrize("pointer_type", ["VkSubmitInfo *", "void *", "uintptr_t"])
+def test_the_callers_own_batches_go_first_in_the_same_call(rig, queue, pointer_type):
     semaphore = rig.binary_semaphore()
     batch = vk.VkSubmitInfo(pSignalSemaphores=[semaphore])
-    queue.submit([], batches=(1, vk.ffi.addressof(batch)))
+    queue.submit([], batches=(1, vk.ffi.cast(pointer_type, vk.ffi.addressof(batch))))
     rig.reclaimer.retire(semaphore, queue.submit([], wait=[(semaphore, TOP)]))
     rig.reclaimer.drain_sync(PATIENCE)
     assert len(rig.calls("vkQueueSubmit")) == 2
