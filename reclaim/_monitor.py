@@ -41,17 +41,28 @@ class Monitor:
         self._stalls: dict[tuple[Why, str | None], _BackOff] = {}
         self._failures_logged = 0
         self._failure_back_off = _BackOff(stall_after)
-        self._stopping = threading.Event()
+        self._stopping = False
+        # Not an Event: a finalizer on our own thread may call `stop`, and `set` would deadlock.
+        self._released_by_stop = threading.Lock()
+        self._released_by_stop.acquire()
         self._thread: threading.Thread | None = None
 
     def start(self) -> None:
-        self._thread = threading.Thread(
-            target=self._run, args=(Bell(self._ledger),), name="reclaim-monitor", daemon=True
+        bell = Bell(self._ledger)
+        thread = threading.Thread(
+            target=self._run, args=(bell,), name="reclaim-monitor", daemon=True
         )
-        self._thread.start()
+        try:
+            thread.start()
+        except RuntimeError:
+            bell.close()
+            raise
+        self._thread = thread
 
     def stop(self) -> None:
-        self._stopping.set()
+        self._stopping = True
+        with contextlib.suppress(RuntimeError):  # A second stop.
+            self._released_by_stop.release()
         self._ledger.ring(Topic.TROUBLE)
         if self._thread not in (None, threading.current_thread()):
             self._thread.join(1.0)  # It may be inside the user's logger, or a finalizer.
@@ -68,7 +79,7 @@ class Monitor:
         with contextlib.closing(bell):
             while True:
                 bell.listen(Topic.BACKLOG | Topic.SETTLED | Topic.TROUBLE)
-                if self._stopping.is_set():
+                if self._stopping:
                     return
                 while self._ledger.let_go(500):
                     time.sleep(0.0001)  # Hands the GIL back at once, not after 5 ms.
@@ -79,7 +90,7 @@ class Monitor:
                 stalls_possible = self._ledger.outstanding and not self._ledger.lost
                 bell.wait(self._next_look - time.monotonic() if stalls_possible else None)
                 bell.listen(0)
-                self._stopping.wait(min(_REST, self._stall_after / 4))
+                self._released_by_stop.acquire(timeout=min(_REST, self._stall_after / 4))
 
     def _log_failures(self, now: float) -> None:
         failures, lost = self._ledger.failures, self._ledger.lost

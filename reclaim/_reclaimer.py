@@ -56,8 +56,12 @@ class Reclaimer(Retirer):
         self._queues_lock = threading.RLock()
         self._shutdown = Shutdown(self._engine)
         if config.background:
-            self._ledger.start()
-            self._engine.monitor.start()
+            try:
+                self._ledger.start()
+                self._engine.monitor.start()
+            except BaseException:
+                self.close()
+                raise
 
     def __del__(self) -> None:
         if hasattr(self, "_shutdown"):

@@ -9,9 +9,9 @@ import trio
 from reclaim._config import Config
 from reclaim._core.ledger import Topic
 from reclaim._engine import Engine
-from reclaim._log import logger
+from reclaim._log import log_callback_errors
 from reclaim._reclaimer import Reclaimer
-from reclaim._shutdown import note_on
+from reclaim._shutdown import callback_errors_in, note_on
 from reclaim._waiting import CHANGES, Steps
 
 
@@ -38,8 +38,7 @@ async def open_reclaimer(
         try:
             await _close(reclaimer)
         except Exception as error:
-            failures = error if isinstance(error, ExceptionGroup) else error.__cause__
-            if isinstance(original, trio.Cancelled) and failures is not None:
+            if _is_cancellation(original) and (failures := callback_errors_in(error)):
                 # A note would vanish with the cancellation, which its scope still takes out.
                 raise BaseExceptionGroup("closing the reclaimer", [original, failures]) from None
             note_on(original, error)
@@ -47,19 +46,30 @@ async def open_reclaimer(
     await _close(reclaimer)
 
 
+def _is_cancellation(error: BaseException) -> bool:
+    if isinstance(error, BaseExceptionGroup):  # From a nursery in the block.
+        return all(map(_is_cancellation, error.exceptions))
+    return isinstance(error, trio.Cancelled)
+
+
 @contextlib.asynccontextmanager
 async def _serving(engine: Engine) -> AsyncIterator[None]:
     topics = Topic.WORK if engine.config.background else CHANGES | Topic.BACKLOG
+    own_group = None
     try:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(engine.waits.wait, _serve(engine), topics, name="reclaim service")
-            yield
+            try:
+                yield
+            except ExceptionGroup as raised:
+                own_group = raised  # The nursery passes on a copy, which may be of another class.
+                raise
             nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:
         errors = [e for e in group.exceptions if not isinstance(e, trio.Cancelled)]
         if len(errors) > 1:
             raise
-        failure = (errors or group.exceptions)[0]
+        failure = own_group or (errors or group.exceptions)[0]
     else:
         return
     context = failure.__context__
@@ -75,7 +85,7 @@ def _serve(engine: Engine) -> Steps:
         pause = engine.collect_slice(on_event_loop=True)
         if failed := engine.callback_errors[known:]:
             # They are raised by the next collect, drain or close, which may be a long way off.
-            logger().error("reclaim.callback_failed", count=len(failed), error=repr(failed[0]))
+            log_callback_errors(failed)
         if pause is None and not engine.config.background and engine.ledger.outstanding:
             pause = engine.config.stall_after / 4  # No thread looks for stalls.
         yield pause

@@ -1,6 +1,7 @@
 """Closing a reclaimer, and stopping one that was never closed."""
 
 import atexit
+import sys
 import threading
 import time
 import traceback
@@ -10,7 +11,7 @@ from reclaim._core import ledger as core
 from reclaim._engine import Engine
 from reclaim._errors import ReclaimError, ShutdownTimeoutError
 from reclaim._explain import explain_backlog
-from reclaim._log import logger
+from reclaim._log import log_callback_errors, logger
 from reclaim._outlook import Outlook
 from reclaim._waiting import BLOCKING_SLICE, Steps
 
@@ -39,14 +40,18 @@ class Shutdown:
             return
         self._engine.refuse_reentry("close")
         while not self._lock.acquire(blocking=False):
+            if sys.is_finalizing():
+                raise ShutdownTimeoutError("the program ended while a daemon thread was in close")
             yield self._engine.config.poll_interval
         try:
+            _unclosed.add(self)
             if not self._finished:
                 yield from self._close(device_idle, on_event_loop)
         except BaseException:
             self._halt()
             raise
         finally:
+            _unclosed.discard(self)
             self._lock.release()
         if not self._finished:
             self._report_left_behind()
@@ -70,29 +75,28 @@ class Shutdown:
         engine, ledger = self._engine, self._ledger
         deadline = time.monotonic() + engine.config.shutdown_timeout
         outlook = Outlook(ledger)
-        _unclosed.discard(self)
         if device_idle:
             self._doubting = False
             self._in_doubt.clear()
         if engine.config.debug and not ledger.closed:
             self._report_live()
         # What another thread tracked from now on would be in doubt too.
-        core.begin_closing(ledger, device_idle, 0 if self._doubting else _STRAGGLERS)
+        self._begin_closing(device_idle, 0 if self._doubting else _STRAGGLERS)
         if self._doubting:
             self._doubting = False
             unused = core.live_entries(ledger, only_unused=True)
             self._in_doubt.update(entry for entry in unused if not entry._is_internal)
 
-        while self._retire_the_rest(device_idle):
+        while not ledger.closed and self._retire_the_rest(device_idle):
             pause = engine.collect_slice(on_event_loop)
             left = deadline - time.monotonic()
             if left <= 0 or outlook.is_exhausted(core.Backlog(ledger)):
                 break
             yield min(left, BLOCKING_SLICE if pause is None else pause)
 
-        core.begin_closing(ledger, device_idle, 0)
+        self._begin_closing(device_idle, 0)
         for _ in range(_LAST_ROUNDS):
-            yield from self._until_quiet()
+            yield from self._until_quiet(deadline)
             was_lost = ledger.lost
             if not self._retire_the_rest(device_idle):
                 break
@@ -104,11 +108,15 @@ class Shutdown:
 
         self._finished = core.seal(ledger, only_if_empty=True)
         core.seal(ledger, only_if_empty=False)
-        yield from self._until_quiet()
+        yield from self._until_quiet(deadline)
         engine.monitor.stop()
         engine.monitor.check()
         while ledger.let_go(1000):
             pass
+
+    def _begin_closing(self, force: bool, stragglers: int) -> None:
+        if self in _unclosed:  # Or this is a daemon thread, and the program's end has sealed it.
+            core.begin_closing(self._ledger, force, stragglers)
 
     def _retire_the_rest(self, device_idle: bool) -> bool:
         """Retire what is live. Returns False if a lost device's objects are to be abandoned."""
@@ -116,14 +124,16 @@ class Shutdown:
             if self._engine.config.abandon_on_device_lost and not device_idle:
                 return False
             self._in_doubt.clear()
-            core.begin_closing(self._ledger, True, 0)
+            self._begin_closing(True, 0)
         live = [e for e in core.live_entries(self._ledger) if e not in self._in_doubt]
         core.retire_at_close(self._ledger, live)
         return True
 
-    def _until_quiet(self) -> Steps:
+    def _until_quiet(self, deadline: float) -> Steps:
         """Not bounded: returning during a destroy would let the caller destroy the device."""
         while not core.stop_waiters(self._ledger):
+            if sys.is_finalizing() and time.monotonic() > deadline:
+                break  # Python has ended the other threads, in the middle of their callbacks.
             yield 0.001
         self._engine.waits.threaded = False
 
@@ -182,8 +192,16 @@ def _has_unused_points(counter: core.Counter) -> bool:
     return counter.has_unused_points
 
 
+def callback_errors_in(error: Exception) -> ExceptionGroup[Exception] | None:
+    """The errors of deferred callbacks that an error of `close` carries."""
+    return next((e for e in (error, error.__cause__) if isinstance(e, ExceptionGroup)), None)
+
+
 def note_on(original: BaseException, error: Exception) -> None:
     """Report an error of `close` without hiding the exception that ended the block."""
+    # Nothing prints the notes of a SystemExit, a GeneratorExit or a cancellation.
+    if not isinstance(original, Exception) and (failed := callback_errors_in(error)):
+        log_callback_errors(failed.exceptions)
     if isinstance(error, ReclaimError) and error.__cause__ is None:
         original.add_note(f"While closing the reclaimer: {type(error).__name__}: {error}")
     else:
@@ -199,5 +217,5 @@ def _abandon_all() -> None:
     for shutdown in list(_unclosed):
         try:
             shutdown.abandon()
-        except ResourceWarning as warning:  # Made an error by a filter; the rest must still stop.
-            traceback.print_exception(warning)
+        except Exception as error:  # A filter can make the warning one. The rest must still stop.
+            traceback.print_exception(error)

@@ -22,6 +22,7 @@ Steps = Generator[float | None, None, None]
 CHANGES = Topic.SETTLED | Topic.WORK
 # A blocking call returns to Python this often, for signal handlers and Ctrl-C.
 BLOCKING_SLICE = 0.05
+_UNPUMPED_PAUSE = 0.001
 
 
 class Bell:
@@ -70,8 +71,23 @@ class _Hub:
         self._scope = trio.CancelScope()
         self._listeners = dict.fromkeys(Topic, 0)
         self.sleepers: dict[_Sleeper, None] = {}
-        # Not in a nursery: a plain Reclaimer has none, and any of the tasks may leave first.
-        trio.lowlevel.spawn_system_task(self._pump, name="reclaim")
+        # The pump stops before the last tasks of a run do. Those then look for themselves.
+        self._pumping = True
+        try:
+            # Not in a nursery: a plain Reclaimer has none, and any of the tasks may leave first.
+            trio.lowlevel.spawn_system_task(self._pump, name="reclaim")
+        except RuntimeError:
+            self._stop_pumping()
+
+    async def sleep(self, sleeper: _Sleeper, pause: float | None) -> None:
+        if self._pumping:
+            sleeper.woken = trio.Event()
+            with trio.move_on_after(pause or math.inf):
+                await sleeper.woken.wait()
+        else:
+            await trio.sleep(min(pause or math.inf, _UNPUMPED_PAUSE))
+            if self._waits.poll_interval():
+                self._waits.ledger.poll()
 
     def add(self, sleeper: _Sleeper) -> None:
         self.sleepers[sleeper] = None
@@ -88,10 +104,17 @@ class _Hub:
         for topic in self._listeners:
             self._listeners[topic] += change if sleeper.topics & topic else 0
             topics |= topic if self._listeners[topic] else 0
-        self._bell.listen(topics)
+        if self._pumping:
+            self._bell.listen(topics)
+
+    def _stop_pumping(self) -> None:
+        self._pumping = False
+        self._bell.close()
+        self._wake(Topic.TROUBLE)
 
     async def _pump(self) -> None:
-        with contextlib.closing(self._bell), self._scope:
+        with contextlib.ExitStack() as stack, self._scope:
+            stack.callback(self._stop_pumping)
             next_poll = 0.0
             while True:
                 interval = self._waits.poll_interval()
@@ -154,14 +177,12 @@ class Waits:
                     await trio.lowlevel.checkpoint()
                 elif sleeper is None:
                     sleeper = _Sleeper(topics, concerned)
-                    self._join_hub(sleeper, stack)
+                    hub = self._join_hub(sleeper, stack)
                 else:
-                    sleeper.woken = trio.Event()
-                    with trio.move_on_after(pause or math.inf):
-                        await sleeper.woken.wait()
+                    await hub.sleep(sleeper, pause)
         await trio.lowlevel.cancel_shielded_checkpoint()
 
-    def _join_hub(self, sleeper: _Sleeper, stack: contextlib.ExitStack) -> None:
+    def _join_hub(self, sleeper: _Sleeper, stack: contextlib.ExitStack) -> _Hub:
         token = trio.lowlevel.current_trio_token()
         if token not in self._hubs:
             self._hubs[token] = _Hub(self)
@@ -173,3 +194,5 @@ class Waits:
             hub.remove(sleeper)
             if not hub.sleepers:
                 del self._hubs[token]
+
+        return hub

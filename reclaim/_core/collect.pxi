@@ -88,6 +88,7 @@ cdef class Sweep:
         cdef Books* books = self.ledger.books
         cdef Entry entry
         cdef uint64_t start
+        PyErr_CheckSignals()  # Or a waiting Ctrl-C would end the next callback at its first line.
         lock()
         cdef Record* record = line_first(&books.owner.line)
         if record == NULL or books.paused or not (destroy or books.owner_only_count):

@@ -1,5 +1,6 @@
 """Deferred callbacks, and calls back into the reclaimer at awkward moments."""
 
+import _thread
 import gc
 import signal
 import threading
@@ -181,3 +182,18 @@ def test_a_python_free_retires_on_a_waiter_while_another_thread_closes(make_rig)
     assert entered.wait(PATIENCE)
     rig.reclaimer.close()
     assert (rig.spy.destroyed, allocator.native.blocks) == ([address(buffer), address(follower)], 0)
+
+
+def test_a_ctrl_c_that_is_waiting_costs_no_callback(rig):
+    ran = []
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        # Native code, so that the signal is still waiting when it returns.
+        rig.reclaimer.defer(_thread.interrupt_main, NOW)
+        rig.reclaimer.defer(lambda: ran.append(True), NOW)
+        with pytest.raises(KeyboardInterrupt):
+            rig.reclaimer.drain_sync(PATIENCE)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert ran == [True]

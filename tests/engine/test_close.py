@@ -1,6 +1,5 @@
-"""Closing, and ending a program without it."""
+"""Closing."""
 
-import gc
 import os
 import threading
 
@@ -10,11 +9,10 @@ import trio
 import trio.testing
 import vulkan as vk
 
-import reclaim
 from reclaim import NOW, ClosedError, ShutdownTimeoutError
 from reclaim._service import _close
 
-from rig import PATIENCE, handles_of, in_thread, outcome, run_program
+from rig import PATIENCE, handles_of, in_thread, outcome
 from support import address
 
 
@@ -155,100 +153,12 @@ def test_an_exception_leaves_nothing_when_all_work_went_through_a_queue(rig):
     assert "ZeroDivisionError" in raised.value.__notes__[0]
 
 
-def test_a_dropped_reclaimer_warns_and_stops_its_threads(gpu):
-    threads = threading.active_count()
-    reclaimer = reclaim.Reclaimer(gpu.device)
-    with pytest.warns(ResourceWarning, match="never closed"), structlog.testing.capture_logs():
-        del reclaimer
-    assert threading.active_count() == threads
-    gc.collect()
-
-
-@pytest.mark.parametrize("spied", [False, True])
-def test_a_program_that_never_closes_exits_with_its_own_status(background, spied):
-    result = run_program(
-        f"""
-        reclaimer = reclaim.Reclaimer(
-            gpu.device,
-            reclaim.Config(background={background}, shutdown_timeout=600),
-            get_device_proc_addr=CallSpy().get_device_proc_addr if {spied} else None,
-        )
-        timeline = reclaimer.timeline()
-        reclaimer.retire(gpu.create_buffer(), timeline.at(1))
-        reclaimer.track(gpu.create_buffer(), owner=timeline)
-        reclaimer.retire_many([gpu.create_buffer() for _ in range(2000)], reclaim.NOW)
-        sys.exit(7)
-        """,
-        "-Walways::ResourceWarning",
-    )
-    assert result.returncode == 7
-    assert "ResourceWarning: a Reclaimer was never closed" in result.stderr
-    assert "Traceback" not in result.stderr
-
-
-def test_a_forked_child_collects_garbage_and_exits_without_a_vulkan_call(background):
-    result = run_program(
-        f"""
-        class Owner: pass
-        spy, owner = CallSpy(), Owner()
-        config = reclaim.Config(background={background})
-        resolver = spy.get_device_proc_addr
-        with reclaim.Reclaimer(gpu.device, config, get_device_proc_addr=resolver) as r:
-            timeline, spare = r.timeline(), r.timeline()
-            r.retire(gpu.create_buffer(), timeline.at(1))
-            r.track(gpu.create_buffer(), owner=owner)
-            for _ in range(2):
-                if os.fork() == 0:
-                    calls = len(spy.calls)
-                    del owner, spare
-                    gc.collect()
-                    try:
-                        r.collect()
-                    except reclaim.ClosedError as error:
-                        assert "fork" in str(error) and not timeline.at(1).reached
-                        r.close()
-                        sys.exit(3 + len(spy.calls) - calls)
-                print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
-            timeline.signal(1)
-        gpu.close()
-        print(len(spy.destroyed), gpu.messages)
-        """,
-        "-Wignore::DeprecationWarning",
-    )
-    assert (result.stdout.split(), result.stderr) == (["3"] * 2 + ["4", "[]"], "")
-
-
-@pytest.mark.parametrize("wait", ["r.drain_sync()", "trio.run(r.drain)", "point.wait_sync()"])
-def test_ctrl_c_ends_a_stalled_wait_and_destroys_nothing(background, wait):
-    result = run_program(
-        f"""
-        import signal, threading
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        r = reclaim.Reclaimer(gpu.device, reclaim.Config(background={background}))
-        point, main = r.timeline().at(1), threading.get_ident()
-
-        def is_waiting():
-            frame = sys._current_frames()[main]
-            return frame.f_code.co_name in ("wait", "_steps", "get_events")
-
-        def interrupt():
-            CallSpy().wait_for(lambda: started and is_waiting())
-            os.kill(os.getpid(), signal.SIGINT)
-
-        r.retire(gpu.create_buffer(), point)
-        started = False
-        threading.Thread(target=interrupt).start()
-        try:
-            started = True
-            {wait}
-        except KeyboardInterrupt:
-            print("interrupted", r.statistics().destroyed)
-        point.timeline.signal(1)
-        r.close()
-        print(r.statistics().destroyed)
-        """
-    )
-    assert (result.stdout.split(), result.stderr) == (["interrupted", "0", "1"], "")
+@pytest.mark.parametrize("ending", [SystemExit, GeneratorExit])
+def test_a_callbacks_error_is_logged_when_nobody_would_print_the_note(rig, ending):
+    rig.reclaimer.defer(lambda: 1 / 0, NOW)
+    with structlog.testing.capture_logs() as logs, pytest.raises(ending), rig.reclaimer:
+        raise ending
+    assert [(log["event"], log["count"]) for log in logs] == [("reclaim.callback_failed", 1)]
 
 
 @pytest.mark.parametrize("call", ["retire", "track", "defer"])

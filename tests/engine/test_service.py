@@ -8,6 +8,7 @@ import trio
 import trio.testing
 
 from reclaim import NOW, AlreadyRetiredError, ShutdownTimeoutError
+from reclaim._waiting import _Hub
 
 from rig import PATIENCE, open_rig
 from support import address
@@ -169,7 +170,18 @@ async def test_a_stalled_exit_is_bounded_and_hides_no_error(gpu, spy, background
     rigs[0].finish()
 
 
-@pytest.mark.parametrize("cancelled", [False, True])
+async def test_a_group_of_the_users_own_class_comes_out_as_it_is(gpu, spy):
+    class UploadErrors(ExceptionGroup):
+        pass
+
+    error = UploadErrors("uploads", [KeyError()])
+    with pytest.raises(UploadErrors) as raised:
+        async with open_rig(gpu, spy):
+            raise error
+    assert raised.value is error
+
+
+@pytest.mark.parametrize("cancelled", [None, "alone", "with a nursery"])
 async def test_an_error_in_a_callback_that_the_service_ran_is_raised_at_the_end(
     gpu, spy, background, cancelled
 ):
@@ -182,6 +194,10 @@ async def test_an_error_in_a_callback_that_the_service_ran_is_raised_at_the_end(
                 await done.wait()
                 if cancelled:
                     scope.cancel()
+                if cancelled == "with a nursery":
+                    async with trio.open_nursery() as nursery:
+                        nursery.start_soon(trio.sleep_forever)
+                elif cancelled:
                     await trio.sleep_forever()
 
     with (
@@ -190,3 +206,60 @@ async def test_an_error_in_a_callback_that_the_service_ran_is_raised_at_the_end(
     ):
         await serve()
     assert [log["event"] for log in logs] == ["reclaim.callback_failed"]
+
+
+@pytest.mark.parametrize("waiter", ["system task", "async generator"])
+def test_a_shielded_wait_ends_while_the_run_does(rig, waiter):
+    point, kept, reached = rig.reclaimer.timeline().at(1), [], []
+
+    async def signal_in_the_end(is_ending):
+        await is_ending.wait()
+        await trio.testing.wait_all_tasks_blocked()
+        rig.gpu.signal(point.timeline.semaphore, 1)
+
+    async def wait(is_ending):
+        with trio.move_on_after(PATIENCE, shield=True):
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(signal_in_the_end, is_ending)
+                await point.wait()
+                reached.append(True)
+
+    async def generate(is_ending):
+        try:
+            yield
+        finally:
+            await wait(is_ending)
+
+    async def main():
+        is_ending = trio.Event()
+        if waiter == "system task":
+            trio.lowlevel.spawn_system_task(wait, is_ending)
+            await trio.testing.wait_all_tasks_blocked()
+        else:
+            kept.append(generate(is_ending))
+            await anext(kept[0])
+        is_ending.set()
+
+    trio.run(main)
+    assert reached == [True]
+
+
+async def test_a_wait_that_is_interrupted_as_it_ends_spoils_no_later_one(rig, monkeypatch):
+    point, remove = rig.reclaimer.timeline().at(1), _Hub.remove
+
+    def remove_and_interrupt(hub, sleeper):
+        remove(hub, sleeper)
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    async def wait_until(end):
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(point.wait)
+            await trio.testing.wait_all_tasks_blocked()
+            end(nursery)
+
+    monkeypatch.setattr(_Hub, "remove", remove_and_interrupt)
+    with pytest.RaisesGroup(KeyboardInterrupt):
+        await wait_until(lambda nursery: nursery.cancel_scope.cancel())
+    with trio.fail_after(PATIENCE):
+        await wait_until(lambda _: rig.gpu.signal(point.timeline.semaphore, 1))
