@@ -128,18 +128,12 @@ cdef class Entry:
         cdef Entry ghost = ghost_new(self._ledger)
         lock()
         cdef bint usable = is_usable(books, self)
-        cdef bint any_held = usable and is_holder(&self.life)
-        if any_held:
+        if usable and is_holder(&self.life):
             pass_holds_to_ghost(books, &self.life, &ghost.life)
-            # A submit that is under way may be one of those uses.
-            ghost.life.pins += len(self._ledger.submissions)
             begin_pending(books, &ghost.life)
             dispatch(books)
         unlock()
-        if any_held:
-            for pinned in self._ledger.submissions:
-                (<list>pinned).append(ghost)
-        elif not usable:
+        if not usable:
             raise unusable_error(self, "cleared")
         let_go(self._ledger, 2)
 

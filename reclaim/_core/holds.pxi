@@ -95,15 +95,18 @@ cdef void drop_hold(Books* books, Hold* hold) noexcept nogil:
     resume(books, held)
 
 
-cdef void pass_holds_to_ghost(Books* books, Life* life, Life* ghost) noexcept nogil:
+cdef void pass_holds_to_ghost(Books* books, Life* life, Life* ghost) noexcept:
     """The ghost takes over what `life` holds, and its uses, which include its holders'."""
     cdef Search search = search_new(books, True)
     cdef Life* user = life
     cdef Hold* hold
+    cdef bint in_recording = False
     search_add(&search, life)
     while user != NULL:
         copy_uses(books, ghost, user)
+        in_recording |= user.recordings > 0
         user = search_next(&search)
+    await_coming_points(ghost, in_recording)
     while is_holder(life):
         hold = <Hold*>list_first(&life.holds)
         list_remove(&hold.in_holds)

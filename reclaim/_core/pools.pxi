@@ -38,7 +38,7 @@ cdef Life* next_due_child(Pool* pool) noexcept nogil:
     return <Life*>record
 
 
-cdef void end_pool(Books* books, Life* life, Pool* pool, Life* spare_ghost) noexcept nogil:
+cdef void end_pool(Books* books, Life* life, Pool* pool, Life* spare_ghost) noexcept:
     """Retire all the children of a pool that is being retired as `life`. Each holds the pool."""
     cdef Link* link = pool.children.next
     cdef Life* child
@@ -53,6 +53,8 @@ cdef void end_pool(Books* books, Life* life, Pool* pool, Life* spare_ghost) noex
         add_hold(child, life)
         if load_flag(&child.record.state) <= LIVE:
             copy_uses(books, child, life)
+            if life.pins:
+                await_coming_points(child, life.recordings > 0)
             begin_pending(books, child)
     while listed(&pool.in_due):
         leave_to_pool(books, next_due_child(pool))

@@ -77,6 +77,17 @@ cdef void join_open_recordings(Ledger ledger, Entry entry) noexcept:
             use_points(ledger.books, &entry.life, recording.known_points)
 
 
+cdef void await_coming_points(Life* heir, bint in_recording) noexcept:
+    """Uses that `heir` inherits may have no point yet: in a recording, or a submit under way."""
+    cdef Entry entry = <Entry>heir.anchor.target
+    cdef list pinned
+    if in_recording:
+        join_open_recordings(entry._ledger, entry)
+    for pinned in entry._ledger.submissions:
+        pinned.append(entry)
+        heir.pins += 1
+
+
 cdef void leave_recording(Books* books, Life* life) noexcept nogil:
     life.recordings -= 1
     life.pins -= 1

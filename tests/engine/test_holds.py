@@ -67,6 +67,47 @@ def test_clear_holds_lets_go_once_the_uses_so_far_are_complete(rig, through_a_ho
     assert rig.gone(buffer) == [buffer]
 
 
+def clear_under_a_retired_holder(rig, held):
+    outer, holder = rig.tracked(2)
+    outer.hold(holder)
+    holder.hold(held)
+    outer.retire()
+    holder.clear_holds()
+
+
+def retire_a_pool_that_holds_its_child(rig, held):
+    pool = rig.reclaimer.track(rig.command_pool())
+    pool.hold(held, rig.reclaimer.track(*rig.command_buffers(pool.handle, 1), pool=pool))
+    pool.retire()
+
+
+def retire_a_pool_that_its_child_holds_through_another(rig, held):
+    pool = rig.reclaimer.track(rig.command_pool())
+    held.hold(pool)
+    rig.reclaimer.track(*rig.command_buffers(pool.handle, 1), pool=pool, holds=[held])
+    pool.retire()
+
+
+@pytest.mark.parametrize(
+    "let_go",
+    [
+        clear_under_a_retired_holder,
+        retire_a_pool_that_holds_its_child,
+        retire_a_pool_that_its_child_holds_through_another,
+    ],
+)
+def test_a_hold_that_ends_during_a_recording_lasts_until_its_point(rig, let_go):
+    timeline, [held] = rig.reclaimer.timeline(), rig.tracked(1)
+    buffer, recording = held.handle, rig.reclaimer.recording()
+    let_go(rig, held)
+    held.retire(NOW)
+    assert rig.gone(buffer) == []
+    recording.end(timeline.at(1))
+    assert rig.gone(buffer) == []
+    timeline.signal(1)
+    assert rig.gone(buffer) == [buffer]
+
+
 def test_a_cycle_is_refused_when_it_is_made_and_nothing_is_held(rig):
     first, second, third, bystander = rig.tracked(4)
     first.hold(second)
