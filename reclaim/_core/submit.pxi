@@ -6,6 +6,11 @@ cdef uint64_t submitted(Ledger ledger, source, int kind, list pinned) except 0:
     cdef Handle handle = handle_of_kind(ledger, source, kind, "submitted")
     entry = source if isinstance(source, Entry) else find_tracked(ledger, handle, "submitted")
     if entry is not None:
+        if (<Entry>entry).life.internal:  # Submitted with no value, it can lose the device.
+            raise ValueError(
+                f"{label(handle)} is a timeline's, and `wait` and `signal` take binary semaphores; "
+                "wait for a point with `after`, and use the point that submit returns"
+            )
         pinned.append(entry)
     return handle.value
 

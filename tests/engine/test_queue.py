@@ -84,6 +84,8 @@ def test_a_bad_submit_submits_nothing(rig, queue):
         (ValueError, "tracked", {"uses": [live, raw]}),
         (ValueError, "no semaphore", {"after": rig.reclaimer.host_timeline().at(1)}),
         (ValueError, "VkFence", {"fence": live}),
+        (ValueError, "binary", {"signal": [queue.timeline.semaphore]}),
+        (ValueError, "binary", {"wait": [(queue.timeline.semaphore, TOP)]}),
         (TypeError, "pairs", {"wait": [raw]}),
         (TypeError, "iterable", {"uses": live}),
     ]:
