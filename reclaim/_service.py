@@ -61,8 +61,9 @@ async def _serving(engine: Engine) -> AsyncIterator[None]:
             nursery.start_soon(engine.waits.wait, _serve(engine), topics, name="reclaim service")
             try:
                 yield
-            except ExceptionGroup as raised:
-                own_group = raised  # The nursery passes on a copy, which may be of another class.
+            except BaseExceptionGroup as raised:
+                if raised.subgroup(trio.Cancelled) is None:
+                    own_group = raised  # The nursery passes on a copy, perhaps of another class.
                 raise
             nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:

@@ -88,7 +88,6 @@ cdef class Sweep:
         cdef Books* books = self.ledger.books
         cdef Entry entry
         cdef uint64_t start
-        PyErr_CheckSignals()  # Or a waiting Ctrl-C would end the next callback at its first line.
         lock()
         cdef Record* record = line_first(&books.owner.line)
         if record == NULL or books.paused or not (destroy or books.owner_only_count):
@@ -103,6 +102,12 @@ cdef class Sweep:
         if record.stamp > self.last_stamp:
             unlock()
             return False
+        unlock()
+        PyErr_CheckSignals()  # Or a waiting Ctrl-C would end the callback at its first line.
+        lock()
+        if line_first(&books.owner.line) != record or books.paused:
+            unlock()
+            return True
         line_pop(&books.owner.line, record)
         record.state = DYING
         books.destroying += 1

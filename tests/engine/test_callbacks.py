@@ -197,3 +197,14 @@ def test_a_ctrl_c_that_is_waiting_costs_no_callback(rig):
         signal.signal(signal.SIGINT, previous)
     rig.reclaimer.drain_sync(PATIENCE)
     assert ran == [True]
+
+
+def test_a_signal_that_arrives_in_the_last_callback_is_handled_outside_it(rig):
+    previous = signal.signal(signal.SIGINT, lambda *_: rig.reclaimer.close())
+    try:
+        rig.reclaimer.defer(_thread.interrupt_main, rig.reclaimer.host_timeline().at(0))
+        while not rig.reclaimer.closed:
+            rig.reclaimer.collect()
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert rig.reclaimer.statistics().abandoned == 0

@@ -170,8 +170,9 @@ async def test_a_stalled_exit_is_bounded_and_hides_no_error(gpu, spy, background
     rigs[0].finish()
 
 
-async def test_a_group_of_the_users_own_class_comes_out_as_it_is(gpu, spy):
-    class UploadErrors(ExceptionGroup):
+@pytest.mark.parametrize("base", [ExceptionGroup, BaseExceptionGroup])
+async def test_a_group_of_the_users_own_class_comes_out_as_it_is(gpu, spy, base):
+    class UploadErrors(base):
         pass
 
     error = UploadErrors("uploads", [KeyError()])
