@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextlib
+import mmap
 import subprocess
 import sys
 import textwrap
@@ -153,6 +154,32 @@ class PythonAllocator:
         self._free = vk.ffi.callback("PFN_vkFreeFunction", free)
         self.callbacks = vk.ffi.new("VkAllocationCallbacks *", native[0])
         self.callbacks.pfnFree = self._free
+
+
+class OneBlockAllocator:
+    """Has one block to give, so that handle values repeat. `on_free` runs once it is free again."""
+
+    def __init__(self, on_free=lambda: None):
+        block = vk.ffi.from_buffer(mmap.mmap(-1, mmap.PAGESIZE))
+        spare = [block]
+
+        def allocate(_user, size, _alignment, _scope):
+            return spare.pop() if spare and size <= len(block) else vk.ffi.NULL
+
+        def refuse(*_):
+            return vk.ffi.NULL
+
+        def free(_user, memory):
+            if memory:
+                spare.append(block)
+                on_free()
+
+        self._functions = {
+            "pfnAllocation": vk.ffi.callback("PFN_vkAllocationFunction", allocate),
+            "pfnReallocation": vk.ffi.callback("PFN_vkReallocationFunction", refuse),
+            "pfnFree": vk.ffi.callback("PFN_vkFreeFunction", free),
+        }
+        self.callbacks = vk.ffi.new("VkAllocationCallbacks *", self._functions)
 
 
 def words_of(allocator):

@@ -12,7 +12,7 @@ import vulkan as vk
 import reclaim
 from reclaim import NOW, AlreadyRetiredError, Kind
 
-from rig import PATIENCE, PythonAllocator, in_thread, outcome, words_of
+from rig import PATIENCE, OneBlockAllocator, PythonAllocator, in_thread, outcome, words_of
 from support import address
 
 
@@ -210,15 +210,31 @@ def test_a_kind_that_the_gpu_never_uses_needs_no_point_but_honours_one(rig):
     assert rig.gone(free, tagged) == [free]
 
 
-def test_reused_handle_values_never_raise_a_false_alarm(make_gpu, make_rig):
-    rig = make_rig(gpu=make_gpu(validation=False))  # The layer would make the values unique.
-    values = set()
-    for _ in range(3000):
-        buffer = rig.gpu.create_buffer()
-        values.add(address(buffer))
-        rig.reclaimer.retire(buffer, NOW)
+@pytest.mark.parametrize("tracked", [False, True])
+def test_a_reused_handle_value_raises_no_false_alarm(make_gpu, make_rig, background, tracked):
+    gpu = make_gpu(validation=False)  # The layer would make the values unique.
+    rig = make_rig(gpu=gpu, background=background)
+    freed, proceed = threading.Event(), threading.Event()
+    block = OneBlockAllocator(on_free=lambda: (freed.set(), proceed.wait(PATIENCE)))
+
+    def create_and_retire():
+        buffer = gpu.create_buffer(allocator=block.callbacks)
+        source = rig.reclaimer.track(buffer, allocator=block.callbacks) if tracked else buffer
+        rig.reclaimer.retire(source, NOW, allocator=block.callbacks)
+        return address(buffer)
+
+    value = create_and_retire()
+    draining = in_thread(rig.reclaimer.drain_sync, PATIENCE)
+    assert freed.wait(PATIENCE)
+    try:
+        assert create_and_retire() == value  # The first destroy has not returned yet.
+    finally:
+        proceed.set()
+        outcome(draining)
+        rig.reclaimer.drain_sync(PATIENCE)
+    assert create_and_retire() == value
     rig.reclaimer.drain_sync(PATIENCE)
-    assert len(values) < len(rig.spy.destroyed) == 3000
+    assert rig.spy.destroyed == [value] * 3
 
 
 def test_each_object_gets_its_own_allocator_though_the_struct_is_overwritten(rig):

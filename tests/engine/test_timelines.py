@@ -12,7 +12,7 @@ import vulkan as vk
 
 from reclaim import NOW, AlreadyRetiredError
 
-from rig import PATIENCE, in_thread, outcome
+from rig import PATIENCE, OneBlockAllocator, in_thread, outcome
 from support import address
 
 
@@ -112,14 +112,23 @@ def test_thousands_of_timelines_leak_no_semaphore_thread_or_counter(make_rig, ba
 
 def test_a_new_semaphore_with_an_old_ones_value_starts_afresh(make_gpu, make_rig):
     rig = make_rig(gpu=make_gpu(validation=False))  # The layer would make the values unique.
-    old = rig.reclaimer.timeline(rig.gpu.create_timeline_semaphore(initial=9))
+    block = OneBlockAllocator()
+
+    def create_semaphore(initial):
+        timeline = vk.VkSemaphoreTypeCreateInfo(
+            semaphoreType=vk.VK_SEMAPHORE_TYPE_TIMELINE, initialValue=initial
+        )
+        info = vk.VkSemaphoreCreateInfo(pNext=timeline)
+        return vk.vkCreateSemaphore(rig.gpu.device, info, block.callbacks)
+
+    old = rig.reclaimer.timeline(create_semaphore(9))
     assert old.completed == 9
-    vk.vkDestroySemaphore(rig.gpu.device, old.semaphore, None)
-    made = [rig.gpu.create_timeline_semaphore() for _ in range(50)]
-    assert old.semaphore in made
-    assert not rig.reclaimer.timeline(old.semaphore).at(5).reached
+    vk.vkDestroySemaphore(rig.gpu.device, old.semaphore, block.callbacks)
+    new = create_semaphore(0)
+    assert new == old.semaphore
+    assert not rig.reclaimer.timeline(new).at(5).reached
     assert rig.reclaimer._ledger.failures == 0
-    rig.reclaimer.retire_many(made, NOW)
+    vk.vkDestroySemaphore(rig.gpu.device, new, block.callbacks)
 
 
 def test_a_host_timeline_serves_an_engine_paced_by_fences(make_gpu, make_rig, background):
