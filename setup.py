@@ -31,7 +31,11 @@ def extension(name: str, *included: str) -> Extension:
 
 setup(
     ext_modules=cythonize(
-        [extension("ledger", "*.pxi", "*.h"), extension("allocator", "allocator.h")],
+        [
+            extension("ledger", "*.pxi", "*.h"),
+            extension("allocator", "allocator.h"),
+            extension("door"),
+        ],
         build_dir="build/cython",
         compiler_directives={"language_level": 3},
     )

@@ -97,16 +97,11 @@ def _c_loop_by_value(rig: Rig, values: list[int]) -> float:
 
 
 async def auto(rig: Rig) -> Section:
-    rows = {
-        "destroy": names.AUTO_DESTROY,
-        "destroy_in_flight": names.AUTO_DESTROY_IN_FLIGHT,
-        "submit": names.AUTO_SUBMIT,
-    }
     section = Section()
     for number in range(rig.settings.long_rounds):
         rig.progress(number / rig.settings.long_rounds)
         for case, ns in auto_overhead.measure(rig.gpu, rig.settings.auto_calls).items():
-            section.add(rows[case], binding=ns["plain"] / 1e9, auto=ns["auto"] / 1e9)
+            section.add(names.AUTO_CASES[case], binding=ns["plain"] / 1e9, auto=ns["auto"] / 1e9)
     return section
 
 

@@ -21,9 +21,19 @@ C_WAITER = "bare C waiter"
 
 ONE_POINT, IN_ORDER, SHUFFLED = "one point", "in order", "shuffled"
 NOTHING_PENDING, STALLED = "nothing pending", "4 stalled timelines"
-AUTO_DESTROY = "vkDestroyBuffer, queue idle"
-AUTO_DESTROY_IN_FLIGHT = "vkDestroyBuffer, work in flight"
 AUTO_SUBMIT = "vkQueueSubmit"
+AUTO_CASES = {
+    "bind_pipeline": "vkCmdBindPipeline",
+    "bind_vertex_buffers": "vkCmdBindVertexBuffers",
+    "bind_descriptor_sets": "vkCmdBindDescriptorSets",
+    "barrier": "vkCmdPipelineBarrier",
+    "update_descriptors": "vkUpdateDescriptorSets",
+    "create_and_destroy": "vkCreateBuffer and vkDestroyBuffer",
+    "destroy": "vkDestroyBuffer, queue idle",
+    "destroy_in_flight": "vkDestroyBuffer, work in flight",
+    "submit": AUTO_SUBMIT,
+    "frame": "a frame of 1,000 draws",
+}
 
 
 def sized(order: str, count: int) -> str:

@@ -97,7 +97,7 @@ def _targets(result: Result) -> Iterator[Target]:
         what = f"share of a core: {row}"
         yield Target(what, ("idle", row, "core"), None, "under", 0.01, ns, percent)
 
-    bounds = {names.AUTO_DESTROY: 1, names.AUTO_DESTROY_IN_FLIGHT: 1, names.AUTO_SUBMIT: 1.2}
-    for row, bound in bounds.items():
+    for row in names.AUTO_CASES.values():
+        bound = 1.2 if row == names.AUTO_SUBMIT else 1
         what = f"reclaim.auto / the binding, {row}"
         yield Target(what, ("auto", row, "auto"), ("auto", row, "binding"), "at most", bound, us)

@@ -1,5 +1,6 @@
 """Deferred destruction for Vulkan: each object is destroyed once the GPU is done with it."""
 
+from reclaim import _startup as _startup  # First: it decides where the rest is found.
 from reclaim._config import Config
 from reclaim._core.allocator import CountingAllocator
 from reclaim._core.ledger import NOW

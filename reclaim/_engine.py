@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from reclaim import _pools
@@ -19,6 +20,9 @@ from reclaim._waiting import BLOCKING_SLICE, Waits
 _TRIO_SLICE = 0.0003
 _FREES_PER_SECOND_OF_BUDGET = 1_000_000
 _FEWEST_FREES = 256
+
+# Called with the address of the device, for each reclaimer that is made.
+on_attach: list[Callable[[int], None]] = []
 
 
 class Collected(NamedTuple):
@@ -52,6 +56,8 @@ class Engine:
         self.signal_lock = threading.RLock()
         self.callback_errors: list[Exception] = []
         self._first_stage = 0
+        for listener in on_attach:
+            listener(address)
 
     def collect(self, budget: float | None, *, on_event_loop: bool = False) -> Collected:
         """Run what is due and is this thread's to run, until nothing moves or time is up."""

@@ -33,6 +33,7 @@ class Shutdown:
         self._in_doubt: set[core.Entry] = set()
         self._doubting = False
         self._finished = False
+        self.warns = True
         _unclosed.add(self)
 
     def steps(self, device_idle: bool, on_event_loop: bool) -> Steps:
@@ -178,6 +179,8 @@ class Shutdown:
         self._halt()
         if errors := self._engine.take_callback_errors():
             traceback.print_exception(errors)
+        if not self.warns:
+            return
         warnings.warn(
             f"a Reclaimer was never closed, and left {self._ledger.outstanding} objects pending; "
             "use it in a `with` block, or call close()",

@@ -41,9 +41,13 @@ cdef inline void tally_destroyed(Tally* tally, Record* record, float latency) no
 
 
 cdef inline void count_retired(Books* books, Record* record, size_t count) noexcept nogil:
-    """Count `count` records, of which this is the oldest and the others are like it."""
     if books.outstanding == 0:
         ring(books, BACKLOG)
+    count_pending(books, record, count)
+
+
+cdef inline void count_pending(Books* books, Record* record, size_t count) noexcept nogil:
+    """Count `count` records, of which this is the oldest and the others are like it."""
     books.outstanding += count
     books.pending_bytes += count * record.size
     if is_counted(record):

@@ -56,6 +56,7 @@ cdef enum:
     TIMELINE_SUBMIT_INFO = 1000207003
     SEMAPHORE_WAIT_INFO = 1000207004
     SEMAPHORE_SIGNAL_INFO = 1000207005
+    DEVICE_GROUP_SUBMIT_INFO = 1000060005
     SUBMIT_INFO_2 = 1000314004
     SEMAPHORE_SUBMIT_INFO = 1000314005
 
@@ -118,6 +119,20 @@ cdef struct SemaphoreSubmitInfo:
     uint64_t stages
     uint32_t device_index
 
+cdef struct DeviceGroupSubmitInfo:
+    int32_t type
+    void* next
+    uint32_t wait_count
+    uint32_t* wait_devices
+    uint32_t command_buffer_count
+    uint32_t* device_masks
+
+cdef struct CommandBufferSubmitInfo:
+    int32_t type
+    void* next
+    uint64_t command_buffer
+    uint32_t device_mask
+
 cdef struct SubmitInfo2:
     int32_t type
     void* next
@@ -125,7 +140,7 @@ cdef struct SubmitInfo2:
     uint32_t wait_count
     void* waits
     uint32_t command_buffer_count
-    void* command_buffers
+    CommandBufferSubmitInfo* command_buffers
     uint32_t signal_count
     SemaphoreSubmitInfo* signals
 

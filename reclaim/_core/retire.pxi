@@ -260,7 +260,7 @@ cdef int check_against_record(
     ):
         raise ValueError(
             f"{entry._describe()} was created with {'no' if recorded is None else 'another'} "
-            "allocator, and Vulkan demands the same at destruction; leave allocator out"
+            "allocator, and is destroyed as it was created; leave allocator out"
         )
     if pool is not None and (
         pool_kind == ANY_KIND or pool_for(ledger, pool, pool_kind) is not entry.pool

@@ -73,6 +73,11 @@ cdef Submission read_submission(
         submission.is_version_2 = given and first.type == SUBMIT_INFO_2
         if submission.is_version_2 and (buffers or signals or ledger.books.queue_submit2 == NULL):
             raise ValueError("VkSubmitInfo2 batches need vkQueueSubmit2, and must hold all work")
+        if names_other_devices(first, given, submission.is_version_2):
+            raise ValueError(
+                "a batch names a physical device other than the first of a device group, and a "
+                "Queue's point covers only the first; submit it yourself, with a timeline for each"
+            )
     submission.space = bytearray(
         (given + 2) * sizeof(SubmitInfo) + 8 * (3 * most_waits + len(buffers) + len(signals))
     )
@@ -112,6 +117,26 @@ cdef Submission read_submission(
 
 
 cdef tuple EMPTY = ()
+
+
+cdef bint names_other_devices(void* batches, size_t count, bint is_version_2) noexcept nogil:
+    cdef SubmitInfo2* batch
+    cdef DeviceGroupSubmitInfo* group
+    cdef size_t index
+    cdef uint32_t position, others = 0
+    for index in range(count):
+        if is_version_2:
+            batch = <SubmitInfo2*>batches + index
+            for position in range(batch.command_buffer_count):
+                others |= batch.command_buffers[position].device_mask >> 1
+            continue
+        group = <DeviceGroupSubmitInfo*>(<SubmitInfo*>batches)[index].next
+        while group != NULL and group.type != DEVICE_GROUP_SUBMIT_INFO:
+            group = <DeviceGroupSubmitInfo*>group.next
+        if group != NULL:
+            for position in range(group.command_buffer_count):
+                others |= group.device_masks[position] >> 1
+    return others != 0
 
 
 cdef uintptr_t read_address(object pointer) except? 1:

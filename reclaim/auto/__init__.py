@@ -5,21 +5,17 @@ Write `from reclaim import auto as vk`. Importing this module patches nothing.
 
 from typing import TYPE_CHECKING, Any
 
-import vulkan as _package
-
-from reclaim.auto._device import configure as configure
-from reclaim.auto._device import reclaimer_of as reclaimer_of
-from reclaim.auto._wrappers import wrap as _wrap
+from reclaim.auto._doors import package as _package
+from reclaim.auto._setup import configure as configure
+from reclaim.auto._setup import reclaimer_of as reclaimer_of
 
 # What `from vulkan import *` gives and no more, so that no name of a program's is shadowed.
 __all__ = [each for each in vars(_package) if not each.startswith("_")]
 
 globals().update(
-    {
-        key: _wrap(key, value) if key.startswith("vk") else value
-        for key, value in vars(_package).items()
-        if not key.startswith("__") or key == "__version__"
-    }
+    (key, value)
+    for key, value in vars(_package).items()
+    if not key.startswith("__") or key == "__version__"
 )
 
 if TYPE_CHECKING:

@@ -3,11 +3,13 @@
 import threading
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from reclaim import Point
+from reclaim._core.door import Call
+from reclaim._timeline import Point
 from reclaim.auto._backlog import Backlog
-from reclaim.auto._binding import as_pointer, ffi
+from reclaim.auto._binding import ffi
 
 _CALLBACKS = ffi.typeof("VkAllocationCallbacks *")
 
@@ -21,7 +23,7 @@ _listing = threading.RLock()
 class Allocator:
     """One set of callbacks, and the destroys that wait for a safe moment to call them."""
 
-    def __init__(self, given: Any, pointer: Any) -> None:
+    def __init__(self, pointer: Any, given: Any) -> None:
         self.callbacks = ffi.new(_CALLBACKS, pointer[0])  # The program may overwrite its struct.
         self._given = given  # It may be all that keeps the callbacks alive.
         self._backlogs: dict[object, Backlog[Callable[[], None]]] = {}
@@ -36,9 +38,6 @@ class Allocator:
             (backlog.entries.appendleft if first else backlog.entries.append)((points, destroy))
             waiting.add(self)
 
-    def waits_on(self, device: object) -> bool:
-        return bool(self._backlogs.get(device, Backlog()).entries)
-
     def run(self, device: object) -> None:
         """Run the due destroys, inside a call in which the program expects its allocator to run.
 
@@ -51,11 +50,17 @@ class Allocator:
 
     def run_if_only_thread(self) -> None:
         """Run the due destroys inside any call, if no other thread has used this allocator."""
-        if self._only_thread == threading.get_ident():
+        for device in list(self._backlogs):
+            self.run_if_allowed(partial(self._run_due, device), None)
+
+    def run_if_allowed(self, destroy: Callable[[], None], in_effect: "Allocator | None") -> None:
+        """`in_effect` is the allocator that the program expects to run in the present call."""
+        if in_effect is self:
+            destroy()
+        elif self._only_thread == threading.get_ident():
             with self._unasked:
                 if self._only_thread is not None:
-                    for device in list(self._backlogs):
-                        self._run_due(device)
+                    destroy()
 
     def run_all(self, device: object) -> None:
         """Run every destroy for `device`, which is idle."""
@@ -78,27 +83,27 @@ class Allocator:
                 waiting.discard(self)
 
 
-def identify(given: Any) -> Allocator | None:
+def identify(call: Call, position: int) -> Allocator | None:
     """The allocator for a pAllocator argument. Equal structs are the same allocator."""
-    if given is None:
-        return None
-    pointer = as_pointer(given, _CALLBACKS)
+    pointer = call.args[position]
     if not pointer:
         return None
     key = ffi.buffer(pointer, ffi.sizeof(_CALLBACKS.item))[:]
-    return _known.get(key) or _known.setdefault(key, Allocator(given, pointer))
+    return _known.get(key) or _known.setdefault(key, Allocator(pointer, call.given[position]))
 
 
 def check_match(created: Allocator | None, given: Allocator | None, what: str, site: str) -> None:
-    """Raise unless `given` may destroy `what`, which was made with `created` at `site`."""
-    if given is created:
+    """Raise if `given` cannot destroy `what`, which was made with `created` at `site`.
+
+    Vulkan asks only that they are compatible, which the program alone can know.
+    """
+    if (created is None) == (given is None):
         return
     if given is None:
         found = f"was created with an allocator at {site}, but pAllocator is NULL"
-    elif created is None:
-        found = f"was created without an allocator at {site}, but pAllocator is not NULL"
     else:
-        found = f"was created with another allocator at {site}"
+        found = f"was created without an allocator at {site}, but pAllocator is not NULL"
     raise ValueError(
-        f"{what} {found}; an object must be destroyed with the allocator that it was created with"
+        f"{what} {found}; an object must be destroyed with the allocator that it was created "
+        "with, or a compatible one"
     )

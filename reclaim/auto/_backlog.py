@@ -5,7 +5,8 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Generic, TypeVar
 
-from reclaim import ClosedError, DeviceLostError, Point, ReclaimError
+from reclaim._errors import ClosedError, DeviceLostError, ReclaimError
+from reclaim._timeline import Point
 
 _T = TypeVar("_T")
 

@@ -1,80 +1,38 @@
-"""How the `vulkan` package takes arguments, so that wrappers accept exactly what it does."""
+"""The bare binding, for this package's own calls, and the check that it has the expected shape."""
 
-import functools
-from collections.abc import Callable, Iterator
+import inspect
+from collections.abc import Iterator
 from typing import Any
 
-# The inner module, because `reclaim run` puts `reclaim.auto` in the place of the outer one.
-import vulkan._vulkan
+import vulkan
 
-from reclaim import Kind
+bare_package: Any = vulkan
+vk: Any = getattr(vulkan, "_vulkan", None)
 
-Function = Callable[..., Any]
-Arguments = tuple[Any, ...]
+_NEEDED = "ffi", "lib", "_callApi", "_auto_handle", "_instance_ext_funcs", "_device_ext_funcs"
 
-vk: Any = vulkan._vulkan
+
+def check_shape(module: Any, version: object) -> None:
+    """Raise unless every command of the binding goes through `_callApi`, where we can see it."""
+    names = vars(module) if module else {}
+    faults = [f"it has no {name}" for name in _NEEDED if name not in names]
+    for name, function in names.items():
+        if name.startswith(("vk", "_wrap_vk")) and inspect.isfunction(function):
+            code = function.__code__
+            inner = [each for each in code.co_consts if inspect.iscode(each)]
+            if not any("_callApi" in each.co_names for each in (code, *inner)):
+                faults.append(f"its {name} does not use _callApi")
+    if faults:
+        raise ImportError(
+            f"reclaim.auto cannot work beneath vulkan {version}: {faults[0]}; "
+            "install vulkan==1.3.275.1"
+        )
+
+
+check_shape(vk, getattr(vulkan, "__version__", "of unknown version"))
 ffi: Any = vk.ffi
 
-_CData = ffi.CData
-_VOID = ffi.typeof("void")
 _CHAINED = ffi.typeof("VkBaseInStructure *")
-_KINDS = {f"struct {kind.type_name}_T *": kind for kind in Kind}
-
-
-class Command:
-    """One function of the binding, with the names and C types of its parameters."""
-
-    def __init__(self, name: str, function: Function) -> None:
-        self.name = name
-        self.function = function
-        self.types: tuple[Any, ...] = ffi.typeof("PFN_" + name).args
-        self.names = function.__code__.co_varnames[: function.__code__.co_argcount]
-        self._defaults: Arguments = function.__defaults__ or ()
-
-    def bind(self, args: Arguments, kwargs: dict[str, Any]) -> Arguments:
-        """One value for each parameter, in order."""
-        if not kwargs and len(args) == len(self.names):
-            return args
-        return _binder(self.name, self.names, self._defaults)(*args, **kwargs)
-
-
-@functools.cache
-def _binder(name: str, names: tuple[str, ...], defaults: Arguments) -> Callable[..., Arguments]:
-    # `inspect.Signature.bind` costs several times as much as the Vulkan call itself.
-    parameters = ", ".join(names)
-    binder: Callable[..., Arguments] = eval(f"lambda {parameters}: ({parameters},)")
-    binder.__qualname__, binder.__defaults__ = name, defaults
-    return binder
-
-
-def kind_of(ctype: Any) -> Kind | None:
-    """The kind whose handles have this C type."""
-    return _KINDS.get(ctype.cname)
-
-
-def as_pointer(value: Any, ctype: Any) -> Any:
-    """A handle or pointer of type `ctype`, from None, an int, a struct, a sequence or cdata."""
-    if not isinstance(value, _CData):
-        return ffi.cast(ctype, 0) if value is None else vk._auto_handle(value, ctype)
-    found = ffi.typeof(value)
-    if found is ctype:
-        return value
-    if found is ctype.item or (ctype.item is _VOID and found.kind in ("struct", "union")):
-        return ffi.addressof(value)
-    if found.kind in ("pointer", "array"):
-        if found.item is ctype.item:
-            return value
-        if _VOID in (found.item, ctype.item):
-            return ffi.cast(ctype, value)
-    raise TypeError(f"expected a {ctype.cname!r}, not a {found.cname!r}")
-
-
-def as_handles(value: Any, ctype: Any, count: int) -> list[Any]:
-    """The first `count` handles in an array argument of type `ctype`."""
-    if type(value) in (list, tuple):
-        return [as_pointer(value[index], ctype.item) for index in range(count)]
-    array = as_pointer(value, ctype)
-    return [array[index] for index in range(count)]
 
 
 def chain(struct: Any) -> Iterator[Any]:
@@ -94,5 +52,11 @@ def find_in_chain(struct: Any, structure_type: int, name: str) -> Any:
     return None
 
 
-def address(handle: Any) -> int:
-    return int(ffi.cast("uintptr_t", handle))
+def elements(array: Any, count: int) -> list[Any]:
+    return [array[index] for index in range(count)]
+
+
+def dispatch_key(handle: int) -> int:
+    """What a device has in common with its queues and command buffers, by the loader's rules."""
+    key: int = ffi.cast("uintptr_t *", handle)[0] if handle else 0
+    return key

@@ -1,124 +1,160 @@
-"""The wrappers that learn which objects each descriptor set refers to."""
+"""The handlers that learn which objects each descriptor set refers to."""
 
-from collections.abc import Iterator
-from typing import Any, cast
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
 
-from reclaim import Kind
-from reclaim.auto._binding import Command, Function, as_pointer, ffi
-from reclaim.auto._device import Device, find_device
-from reclaim.auto._objects import Object
-from reclaim.auto._pools import DescriptorSet
-from reclaim.auto._recording import find_command_buffer, record
-from reclaim.auto._scan import DESCRIPTORS, Handles, scan_element, written_descriptors
+from reclaim._core.door import Call, Step
+from reclaim._kinds import Kind
+from reclaim.auto._binding import elements, ffi, find_in_chain, vk
+from reclaim.auto._graph import NO_USES, Uses
+from reclaim.auto._objects import Object, devices
+from reclaim.auto._pools import NOTHING, Child, command_buffers
+from reclaim.auto._recording import record, use
+from reclaim.auto._registry import DESCRIPTOR_STEPS, Steps, handle_step, written_descriptors
 
-_Slot = tuple[int, int]  # A binding and an array element.
-_DATA = ffi.typeof("void *")
+_FLAGS = vk.VK_STRUCTURE_TYPE_DESCRIPTOR_SET_LAYOUT_BINDING_FLAGS_CREATE_INFO
+_VARIABLE_COUNT = 8
+_SAMPLING = vk.VK_DESCRIPTOR_TYPE_SAMPLER, vk.VK_DESCRIPTOR_TYPE_COMBINED_IMAGE_SAMPLER
 
 
-class Template(Object):
-    """A descriptor update template."""
+def _place(struct: str, prefix: str) -> Steps:
+    """To a set, a binding and an array element."""
+    numbers = (Step(ffi.offsetof(struct, prefix + name)) for name in ("Binding", "ArrayElement"))
+    return *handle_step(Kind.DESCRIPTOR_SET, ffi.offsetof(struct, prefix + "Set")), *numbers
 
-    __slots__ = ("_entries",)
+
+def _argument(position: int, struct: str, inner: Steps) -> Steps:
+    """To a list for each struct of an array argument, whose count comes just before it."""
+    size, at = ffi.sizeof(struct), 8 * position
+    return (Step(at, inner=inner, pointers=1, stride=size, count_at=at - 8, grouped=True),)
+
+
+_WRITE, _COPY = "VkWriteDescriptorSet", "VkCopyDescriptorSet"
+_WRITES = _argument(2, _WRITE, (*_place(_WRITE, "dst"), *written_descriptors(grouped=True)))
+_COPIES = _argument(
+    4,
+    _COPY,
+    (*_place(_COPY, "src"), *_place(_COPY, "dst"), Step(ffi.offsetof(_COPY, "descriptorCount"))),
+)
+
+
+class SetLayout(Object, kinds=[Kind.DESCRIPTOR_SET_LAYOUT]):
+    """Numbers a set's descriptors through all its bindings, since an update runs into the next."""
+
+    loose = True  # No shader need use its immutable samplers.
+    starts: Mapping[int, int] = NOTHING
+    needs: Mapping[int, int] = NOTHING
+    sets_are_loose = True
+
+    def describe(self, info: Any) -> None:
+        bindings = elements(info.pBindings, info.bindingCount)
+        flags = [0] * len(bindings)
+        chained = find_in_chain(info, _FLAGS, "VkDescriptorSetLayoutBindingFlagsCreateInfo")
+        if chained and chained.bindingCount:
+            flags = elements(chained.pBindingFlags, len(bindings))
+        starts, needs, start = {}, Counter[int](), 0
+        for each, flag in sorted(zip(bindings, flags, strict=True), key=lambda x: x[0].binding):
+            starts[each.binding] = start
+            start += each.descriptorCount
+            if not flag & _VARIABLE_COUNT:
+                needs[each.descriptorType] += each.descriptorCount
+        self.starts, self.needs = starts, needs
+        # An immutable sampler makes the one in a write mean nothing.
+        self.sets_are_loose = any(flags) or any(
+            each.descriptorType in _SAMPLING and each.pImmutableSamplers for each in bindings
+        )
+
+
+class DescriptorSet(Child, kinds=[Kind.DESCRIPTOR_SET]):
+    loose = True
+    _starts: Mapping[int, int] = NOTHING
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self._entries: list[tuple[_Slot, Any, int]] = []
+        self.slots: dict[int, list[Object]] = {}
+
+    def describe(self, info: SetLayout) -> None:
+        self._starts, self.needs, self.loose = info.starts, info.needs, info.sets_are_loose
+
+    def slot(self, binding: int, element: int) -> int:
+        return self._starts.get(binding, binding << 32) + element
+
+    def write(self, first: int, descriptors: list[list[Object]]) -> None:
+        slots = self.slots
+        replaced: list[Object] = []
+        for slot, objects in enumerate(descriptors, first):
+            before = slots.get(slot)
+            if objects != before:
+                slots[slot] = objects
+                self.link(objects)
+                replaced += before or ()
+        if replaced:
+            device = self.device
+            in_flight = (self.users or self.last_uses) and device.in_flight()
+            device.graph.drop_uses(self, replaced, self.own_uses() if in_flight else NO_USES)
+
+    def read(self, first: int, count: int) -> list[list[Object]]:
+        slots, uses = self.slots, self.uses
+        return [
+            [each for each in slots.get(slot, ()) if each in uses]
+            for slot in range(first, first + count)
+        ]
+
+    def unlink(self, in_flight: Uses) -> None:
+        self.slots.clear()
+        super().unlink(in_flight)
+
+
+class Template(Object, kinds=[Kind.DESCRIPTOR_UPDATE_TEMPLATE]):
+    places: tuple[tuple[int, int], ...] = ()  # The binding and element at which each entry begins.
+    steps: Steps = ()  # To a list of descriptors for each entry.
 
     def describe(self, info: Any) -> None:
-        self.track()
-        for entry in info.pDescriptorUpdateEntries[0 : info.descriptorUpdateEntryCount]:
-            if entry.descriptorType in DESCRIPTORS:
-                _, ctype = DESCRIPTORS[entry.descriptorType]
-                for index in range(entry.descriptorCount):
-                    slot = entry.dstBinding, entry.dstArrayElement + index
-                    self._entries.append((slot, ctype, entry.offset + index * entry.stride))
-
-    def descriptors(self, data: Any) -> Iterator[tuple[_Slot, Handles]]:
-        start = ffi.cast("char *", data)
-        for slot, ctype, offset in self._entries:
-            handles: Handles = []
-            scan_element(ffi.cast(ctype, start + offset)[0], ctype.item, handles)
-            yield slot, handles
+        entries = elements(info.pDescriptorUpdateEntries, info.descriptorUpdateEntryCount)
+        entries = [each for each in entries if each.descriptorType in DESCRIPTOR_STEPS]
+        self.places = tuple((each.dstBinding, each.dstArrayElement) for each in entries)
+        self.steps = tuple(Step(0, inner=(_entry_step(each),), grouped=True) for each in entries)
 
 
-def _find_set(device: Device, handle: Any) -> DescriptorSet | None:
-    return cast(DescriptorSet | None, device.tables[Kind.DESCRIPTOR_SET].live.get(handle))
+def _entry_step(entry: Any) -> Step:
+    inner = DESCRIPTOR_STEPS[entry.descriptorType]
+    count, stride = entry.descriptorCount, entry.stride
+    return Step(entry.offset, inner=inner, count=count, stride=stride, grouped=True)
 
 
-def _find_template(device: Device, handle: Any) -> Template | None:
-    return cast(Template | None, device.tables[Kind.DESCRIPTOR_UPDATE_TEMPLATE].live.get(handle))
+def update(call: Call) -> Any:
+    device, args = devices.get(call.first), call.args
+    if device is None:
+        return call.run()
+    writes = device.objects_in(call, _WRITES)
+    copies = device.objects_in(call, _COPIES) if args[3] else ()
+    for target, binding, element, *descriptors in writes:
+        target.write(target.slot(binding, element), descriptors)
+    for source, binding, element, target, to_binding, to_element, count in copies:
+        if source.stale:
+            device.graph.refresh(source)
+        descriptors = source.read(source.slot(binding, element), count)
+        target.write(target.slot(to_binding, to_element), descriptors)
+    return call.run()
 
 
-def _write(target: DescriptorSet, slot: _Slot, objects: list[Object]) -> None:
-    replaced = target.slots.get(slot)
-    if objects == replaced:
-        return
-    target.slots[slot] = objects
-    target.link(objects)
-    if replaced:
-        target.device.graph.drop_uses(target, replaced)
+def update_with_template(call: Call) -> Any:
+    if device := devices.get(call.first):
+        target, template = device.objects_in(call, call.command.steps)
+        entries = device.objects_at(call, call.args[3], template.steps)
+        for place, descriptors in zip(template.places, entries, strict=False):
+            target.write(target.slot(*place), descriptors)
+    return call.run()
 
 
-def _copy(device: Device, copy: Any) -> None:
-    source, target = _find_set(device, copy.srcSet), _find_set(device, copy.dstSet)
-    if source and target:
-        for index in range(copy.descriptorCount):
-            objects = source.slots.get((copy.srcBinding, copy.srcArrayElement + index), [])
-            remaining = [each for each in objects if each in source.uses]
-            _write(target, (copy.dstBinding, copy.dstArrayElement + index), remaining)
-
-
-def update_sets(command: Command) -> Function:
-    def wrapper(*args: Any, **kwargs: Any) -> None:
-        args = command.bind(args, kwargs)
-        command.function(*args)
-        device = find_device(args[0])
-        if device is None:
-            return
-        writes = as_pointer(args[2], command.types[2])
-        for write in (writes[index] for index in range(args[1])):
-            if target := _find_set(device, write.dstSet):
-                for element, handles in enumerate(
-                    written_descriptors(write), write.dstArrayElement
-                ):
-                    _write(target, (write.dstBinding, element), device.objects(handles))
-        for index in range(args[3]):
-            _copy(device, as_pointer(args[4], command.types[4])[index])
-
-    return wrapper
-
-
-def update_set_with_template(command: Command) -> Function:
-    def wrapper(*args: Any, **kwargs: Any) -> None:
-        args = command.bind(args, kwargs)
-        command.function(*args)
-        device = find_device(args[0])
-        if device is None:
-            return
-        target = _find_set(device, as_pointer(args[1], command.types[1]))
-        template = _find_template(device, as_pointer(args[2], command.types[2]))
-        if target and template:
-            for slot, handles in template.descriptors(as_pointer(args[3], _DATA)):
-                _write(target, slot, device.objects(handles))
-
-    return wrapper
-
-
-def push_set_with_template(command: Command) -> Function:
-    def wrapper(*args: Any, **kwargs: Any) -> None:
-        args = command.bind(args, kwargs)
-        command.function(*args)
-        commands = find_command_buffer(args[0])
-        if commands is None:
-            return
-        handle = as_pointer(args[1], command.types[1])
-        used: Handles = [
-            (Kind.DESCRIPTOR_UPDATE_TEMPLATE, handle),
-            (Kind.PIPELINE_LAYOUT, as_pointer(args[2], command.types[2])),
-        ]
-        if template := _find_template(commands.device, handle):
-            for _, handles in template.descriptors(as_pointer(args[4], _DATA)):
-                used += handles
-        record(commands, used)
-
-    return wrapper
+def push_with_template(call: Call) -> Any:
+    commands = command_buffers.get(call.first)
+    if commands is not None and (recording := commands.recording) is not None:
+        device, args = commands.device, call.args
+        template = device.objects_in(call, call.command.steps)[0]
+        data = args[1][0].pData if len(args) == 2 else args[4]
+        for descriptors in device.objects_at(call, data, template.steps):
+            for objects in descriptors:
+                use(recording, objects)
+    return record(call)

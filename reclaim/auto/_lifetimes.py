@@ -1,184 +1,138 @@
-"""The wrappers of every command that creates or destroys one of the kinds."""
+"""The handlers of the commands that create and destroy objects outside pools."""
 
-from collections.abc import Callable
 from typing import Any
 
-from reclaim import Kind, Point
-from reclaim.auto._allocators import Allocator, check_match, identify
+from reclaim._core.door import Call, address
+from reclaim._kinds import Kind
+from reclaim.auto import _room
+from reclaim.auto._allocators import check_match, identify
 from reclaim.auto._backlog import wait
-from reclaim.auto._binding import Arguments, Command, Function, as_pointer, ffi, find_in_chain, vk
-from reclaim.auto._descriptors import Template
-from reclaim.auto._device import Device, devices, find_device
-from reclaim.auto._objects import Object
-from reclaim.auto._pools import Pool
-from reclaim.auto._queues import Fence
-from reclaim.auto._scan import Handles, scan_struct
-from reclaim.auto._summary import Site, caller
-from reclaim.auto._swapchains import Swapchain, finish_late_swapchains
+from reclaim.auto._binding import elements, ffi, find_in_chain, vk
+from reclaim.auto._graph import clock
+from reclaim.auto._objects import Device, Object, devices
+from reclaim.auto._sites import Site, caller
+from reclaim.auto._spent import mark_spent
 
-_EXHAUSTED = vk.VkErrorOutOfDeviceMemory, vk.VkErrorOutOfHostMemory, vk.VkErrorTooManyObjects
+_IMPORT = vk.VK_STRUCTURE_TYPE_IMPORT_MEMORY_HOST_POINTER_INFO_EXT
+_CUSTOM_BORDERS = vk.VK_BORDER_COLOR_FLOAT_CUSTOM_EXT, vk.VK_BORDER_COLOR_INT_CUSTOM_EXT
 
 
-class Memory(Object):
-    __slots__ = ("_borrowed",)
-
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
-        self._borrowed = False
-
+class Memory(Object, kinds=[Kind.DEVICE_MEMORY]):
     def describe(self, info: Any) -> None:
-        self.track(info.allocationSize)
-        imported = vk.VK_STRUCTURE_TYPE_IMPORT_MEMORY_HOST_POINTER_INFO_EXT
-        self._borrowed = bool(find_in_chain(info, imported, "VkImportMemoryHostPointerInfoEXT"))
+        self.size = info.allocationSize
+        if info.pNext and find_in_chain(info, _IMPORT, "VkImportMemoryHostPointerInfoEXT"):
+            self.scarce = True
 
-    def finish(self) -> None:
-        self._borrowed = False  # Its free has returned, so a wait would only block another call.
-        super().finish()
-
-    def retire(self, points: list[Point]) -> None:
-        # The program may release the host memory behind it as soon as its free returns.
-        if self._borrowed and wait(points, self.device.timeout):
-            self.unlink()
-            if self.resource is not None:
-                self.resource.detach()
-            self.destroy_now()
-        else:
-            super().retire(points)
+    def destroy(self, site: Site) -> None:
+        super().destroy(site)
+        # The program may release imported host memory as soon as its free returns.
+        if self.scarce and not self.keepers and self.is_pending():
+            wait(self.last_uses.values(), self.device.timeout)
+            self.hurry(self.allocator or self.device.allocator)
 
 
-_CLASSES: dict[Kind, type[Object]] = {
-    Kind.COMMAND_POOL: Pool,
-    Kind.DESCRIPTOR_POOL: Pool,
-    Kind.DESCRIPTOR_UPDATE_TEMPLATE: Template,
-    Kind.DEVICE_MEMORY: Memory,
-    Kind.FENCE: Fence,
-    Kind.SWAPCHAIN_KHR: Swapchain,
-}
+class Sampler(Object, kinds=[Kind.SAMPLER]):
+    def describe(self, info: Any) -> None:
+        self.scarce = info.borderColor in _CUSTOM_BORDERS  # A device may allow only 32.
 
 
-def create(command: Command, kind: Kind) -> Function:
-    names = command.names
-    make = _CLASSES.get(kind, Object)
-    allocator_index = names.index("pAllocator") if "pAllocator" in names else None
-    count_index = next((i for i, name in enumerate(names) if name.endswith("Count")), None)
-    info_index = next((i for i, name in enumerate(names) if "Info" in name and name[0] == "p"), 0)
-    info_type, out_type = command.types[info_index], command.types[-1]
-
-    def made(args: Arguments, result: Any) -> list[Any]:
-        out = args[-1] or result
-        if not isinstance(out, ffi.CData):
-            return []
-        if not args[-1] and count_index is None:
-            return [out]
-        array = as_pointer(out, out_type)
-        return [array[i] for i in range(1 if count_index is None else args[count_index])]
-
-    def record(device: Device, args: Arguments, result: Any, *rest: Any) -> None:
-        infos = as_pointer(args[info_index], info_type) if info_index else None
-        for index, handle in enumerate(made(args, result)):
-            if not handle:
-                continue
-            new = make(device, kind, handle, *rest)
-            new.describe(infos and infos[index])
-            device.tables[kind].add(new)
-            if infos:
-                handles: Handles = []
-                scan_struct(infos[index], info_type.item, handles)
-                new.link(device.objects(handles))
-
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        args = command.bind(args, kwargs)
-        device = find_device(args[0])
-        if device is None:
-            return command.function(*args)
-        site = caller()
-        allocator = None if allocator_index is None else identify(args[allocator_index])
-        if in_effect := allocator or device.allocator:
-            in_effect.run(device)
-        if kind is Kind.DEVICE_MEMORY:
-            device.collect()  # What was just freed goes first, as the program expects.
-        elif kind is Kind.SWAPCHAIN_KHR:
-            finish_late_swapchains(device)
-        result = None
-        seen = False
-        try:
-            result = _with_room(device, in_effect, lambda: command.function(*args))
-            # `Reclaimer.create` tracks the object itself.
-            if seen := not site.in_reclaimer:
-                record(device, args, result, allocator, site)
-            return result
-        finally:
-            if not seen:  # A call that fails may still have made some of its pipelines.
-                for handle in made(args, result):
-                    device.tables[kind].forget(handle)
-
-    return wrapper
+class Micromap(Object, kinds=[Kind.MICROMAP_EXT]):
+    def describe(self, info: Any) -> None:
+        self.addressed = next(clock)  # An acceleration structure refers to it from its build on.
 
 
-def _with_room(device: Device, allocator: Allocator | None, allocate: Callable[[], Any]) -> Any:
-    """`allocate()`, again after each step that returns what the program has already freed."""
-    for relieve in (Device.collect, _wait_for_garbage, _give_up_kept_memory):
-        try:
-            return allocate()
-        except _EXHAUSTED:
-            pass
-        relieve(device)
-        if allocator:
-            allocator.run(device)
-        device.attend()
-    return allocate()
+def create(call: Call, *, may_repeat: bool = True) -> Any:
+    device = devices.get(call.first)
+    if device is None:
+        return call.run()
+    command, args, site = call.command, call.args, caller()
+    kind, count_at = command.makes, command.count_at
+    allocator = None if command.allocator_at is None else identify(call, command.allocator_at)
+    if in_effect := allocator or device.allocator:
+        in_effect.run(device)
+
+    # All is read first: the binding may have freed a nested array that the driver then overwrites.
+    make = Object.classes.get(kind, Object)
+    made = [make(device, kind) for _ in range(1 if count_at is None else args[count_at])]
+    references = device.objects_in(call, command.groups) if command.groups else ()
+    if make is not Object and (infos := args[1 if count_at is None else count_at + 1]):
+        for index, new in enumerate(made):
+            new.describe(infos[index])
+
+    out = args[-1]
+    if count_at is None:
+        result = _room.create(device, call, in_effect, lambda: may_repeat)
+        handles = [out[0]] if result == vk.VK_SUCCESS else []
+    else:
+        # A call that fails may have made some, and must not then be repeated.
+        out[0 : len(made)] = [ffi.NULL] * len(made)
+        result = _room.create(
+            device, call, in_effect, lambda: may_repeat and not any(elements(out, len(made)))
+        )
+        handles = elements(out, len(made)) if result != vk.VK_OPERATION_DEFERRED_KHR else []
+    if site.in_reclaimer:
+        return result
+    for index, handle in enumerate(handles):
+        if handle:
+            new = made[index]
+            new.allocator = allocator
+            new.enter(handle, site)
+            if references:
+                new.link(references[index])
+    return result
 
 
-def _wait_for_garbage(device: Device) -> None:
-    if device.has_allocator_backlog() and not wait(device.in_flight(), device.timeout):
-        return
-    device.drain()
-
-
-def _give_up_kept_memory(device: Device) -> None:
-    graph = device.graph
-    kept = {node for each in list(graph.active) for node in list(each.kept) if type(node) is Memory}
-    for memory in kept:
-        graph.abandon(memory, f"{memory}, which was freed and then needed for an allocation")
-    if kept:
-        _wait_for_garbage(device)
-
-
-def destroy(command: Command, kind: Kind) -> Function:
-    make = _CLASSES.get(kind, Object)
-    handle_type = command.types[1]
-
-    def find(device: Device, handle: Any, allocator: Allocator | None, site: Site) -> Object:
-        found = device.tables[kind].live.get(handle)
-        if found is None:
-            device.check_unseen(command, 1, kind, handle)
-            found = make(device, kind, handle, allocator, site)
-            device.tables[kind].add(found)
+def find_to_destroy(device: Device, call: Call, kind: Kind, handle: Any) -> Any:
+    """The object that a destroy means. Raises if that destroy is a mistake for certain."""
+    value = address(handle)
+    found = device.live[kind].get(value)
+    while found is not None and found.resource is not None and found.resource.retired:
+        found.leave_table(caller())  # The program gave it to the reclaimer itself.
+        found = device.live[kind].get(value)
+    if found is not None:
         return found
+    for other in list(devices.values()):
+        if (found := other.live[kind].get(value)) and found.created:
+            name = call.command.name
+            parameter = "p" + kind.type_name[2:] + "s" if kind.pool else _parameter(name)
+            raise ValueError(
+                f"{name}: {found}, created at {found.created.text}, belongs to another device; an "
+                "object must be destroyed on the device that created it "
+                f"(VUID-{name}-{parameter}-parent)"
+            )
+    return device.find(call, kind, handle)
 
-    def wrapper(*args: Any, **kwargs: Any) -> None:
-        if kwargs or len(args) != 3:
-            args = (*command.bind(args, kwargs), None)[:3]  # One command has no pAllocator.
-        given_device, handle, given_allocator = args
-        device = devices.get(given_device) or find_device(given_device)
-        if device is None:
-            command.function(*args[: len(command.names)])
-            return
-        site = caller()
-        allocator = None if given_allocator is None else identify(given_allocator)
-        table = device.tables[kind]
-        found = table.live.get(handle)
-        if found is None:
-            if not (handle := as_pointer(handle, handle_type)):
-                return
-            found = find(device, handle, allocator, site)
-        if found.allocator is not allocator:
-            check_match(found.allocator, allocator, f"{command.name}: {found}", found.created.text)
-        table.remove(found, site)
-        found.destroy(site)
-        if in_effect := allocator or device.allocator:
-            in_effect.run(device)
-        elif device.polled:
-            device.collect()
 
-    return wrapper
+def _parameter(command: str) -> str:
+    function = getattr(vk, command, None) or getattr(vk, "_wrap_" + command)(None)
+    name: str = function.__code__.co_varnames[1]
+    return name
+
+
+def end(found: Object, given: Any, site: Site) -> None:
+    """The program destroys `found`, by the Python object `given`."""
+    ending = found.leave_table(site)
+    if found.twin is None:  # A program may well keep one Python object for equal handles.
+        mark_spent(given, ending)
+    if found.created is None:
+        site.foreign[ending.type_name] += 1
+    found.destroy(site)
+
+
+def destroy(call: Call) -> Any:
+    device, args = devices.get(call.first), call.args
+    if device is None or not args[1]:
+        return call.run()
+    found = find_to_destroy(device, call, call.command.destroys, args[1])
+    allocator = identify(call, 2) if len(args) > 2 and args[2] else None
+    if found.allocator is not allocator:
+        if found.created:
+            what = f"{call.command.name}: {found}"
+            check_match(found.allocator, allocator, what, found.created.text)
+        found.allocator = allocator
+    end(found, call.given[1], caller())
+    if in_effect := allocator or device.allocator:
+        in_effect.run(device)
+    elif device.retired and not device.config.background:
+        device.collect()
+    return None if len(args) > 2 else vk.VK_SUCCESS  # The one without pAllocator has a result.

@@ -4,126 +4,125 @@ A free needs its pool to itself, which only the program can arrange. So a deferr
 the program's next allocate, free or reset on that pool.
 """
 
-import threading
-from collections.abc import Callable
-from typing import Any, cast
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from time import monotonic
+from types import MappingProxyType
+from typing import Any
 
-from reclaim import AlreadyRetiredError, Kind, Point
+from reclaim._core.door import Call, address
+from reclaim._errors import AlreadyRetiredError
+from reclaim._kinds import Kind
+from reclaim._timeline import Point
+from reclaim.auto._allocators import Allocator
 from reclaim.auto._backlog import Backlog, reached, wait
-from reclaim.auto._binding import Command, Function, address, as_handles, as_pointer, ffi, vk
-from reclaim.auto._device import Device, command_buffers, devices, find_device
-from reclaim.auto._graph import Recording
-from reclaim.auto._objects import Object
-from reclaim.auto._summary import Site, caller
+from reclaim.auto._binding import elements, ffi, vk
+from reclaim.auto._graph import NO_USES, Recording, Uses
+from reclaim.auto._lifetimes import end, find_to_destroy
+from reclaim.auto._objects import Device, Object, devices
+from reclaim.auto._room import OUT_OF_MEMORY, let_go_unused
+from reclaim.auto._sites import Site, caller
+from reclaim.auto._spent import Ending
 
-_POOL_EXHAUSTED = (
-    vk.VkErrorOutOfPoolMemory,
-    vk.VkErrorFragmentedPool,
-    vk.VkErrorOutOfDeviceMemory,
-    vk.VkErrorOutOfHostMemory,
-)
+_FRAGMENTED_POOL, _OUT_OF_POOL_MEMORY = -12, -1000069000
+_EXHAUSTED = OUT_OF_MEMORY | {_FRAGMENTED_POOL, _OUT_OF_POOL_MEMORY}
+_MOST_FREED = 4096  # Past this, a child waits only for its own work.
 _ARRAYS = {kind: ffi.typeof(kind.type_name + "[]") for kind in Kind if kind.pool}
-_noting_uses = threading.RLock()
+NOTHING: Mapping[int, int] = MappingProxyType({})
+
+command_buffers: dict[int, "CommandBuffer"] = {}
 
 
 class Child(Object):
     """An object that lives in a pool."""
 
-    __slots__ = ("_freed", "_past_uses", "pool")
+    tracked_from_creation = False
+    pool: "Pool | None" = None  # None if other code made it, until it is freed.
+    needs: Mapping[int, int] = NOTHING  # By descriptor type.
 
-    def __init__(self, pool: "Pool", kind: Kind, handle: Any, site: Site) -> None:
-        super().__init__(pool.device, kind, handle, None, site)
-        self.pool = pool
-        self._freed = pool.freed
-        self._past_uses: dict[object, Point] = {}
-        table = self.device.tables[kind]
-        if stale := cast(Child | None, table.live.get(handle)):  # It was freed unseen.
-            stale.drop(site)
-        table.add(self)
+    def join(self, pool: "Pool") -> None:
+        self.pool, self._freed = pool, pool.freed
         pool.children.add(self)
         self.link([pool])
 
-    def note_uses(self, points: dict[object, Point]) -> None:
-        for queue, point in list(points.items()):
-            with _noting_uses:  # Or an older point could replace another thread's newer one.
-                if queue not in self._past_uses or self._past_uses[queue].value < point.value:
-                    self._past_uses[queue] = point
+    def allocated(self, pool: "Pool", handle: Any, site: Site) -> None:
+        if stale := self.device.live[self.kind].get(address(handle)):  # It was freed unseen.
+            stale.drop(site)
+        self.enter(handle, site)
+        self.join(pool)
 
-    def own_uses(self) -> list[Point]:
-        """The submits that were seen to use this very object."""
-        for user in list(self.users):
-            if type(user) is Recording:
-                self.note_uses(user.points)
-        return list(self._past_uses.values())
+    def own_uses(self) -> Uses:
+        return self.device.uses_of(self.above())
+
+    def with_unnamed_uses(self, uses: Uses, points: list[Point]) -> Uses:
+        return uses
 
     def retire(self, points: list[Point]) -> None:
-        if self in self.pool.children:
+        if self.pool is not None and self in self.pool.children:
             self.pool.children.discard(self)
-            self.leave()
+            self.device.dying[self.kind][self.value] = self
             self._freed.entries.append((points, self))
+
+    def hurry(self, in_effect: Allocator | None = None) -> bool:
+        return False
 
     def drop(self, site: Site) -> None:
         """It goes with its pool's reset or destroy, and must not be freed."""
-        self.pool.children.discard(self)
-        table = self.device.tables[self.kind]
-        if table.live.get(self.handle) is self:
-            table.remove(self, site)
-        self.leave()
-
-    def leave(self) -> None:
-        if self.users:
-            self.own_uses()
-        self.unlink()
+        if self.pool is not None:
+            self.pool.children.discard(self)
+        if self.destroyed is None:
+            self.leave_table(site)
+        self.unlink(self.own_uses() if self.device.in_flight() else NO_USES)
+        self.claim()
 
 
-class DescriptorSet(Child):
-    __slots__ = ("slots",)
+class CommandBuffer(Child, kinds=[Kind.COMMAND_BUFFER]):
+    secondary = False
+    recording: Recording | None = None
 
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
-        self.slots: dict[tuple[int, int], list[Object]] = {}
-
-    def leave(self) -> None:
-        self.slots.clear()
-        super().leave()
-
-
-class CommandBuffer(Child):
-    __slots__ = ("recording", "secondaries", "secondary")
-
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
-        self.secondary = False
-        self.recording: Recording | None = None
+    def __init__(self, device: Device, kind: Kind) -> None:
+        super().__init__(device, kind)
         self.secondaries: list[Recording] = []  # Those that its recording executes.
-        command_buffers[self.handle] = self
 
     def reset(self) -> None:
-        recording, self.recording = self.recording, None
+        recording, self.recording, self.secondaries = self.recording, None, []
         if recording is not None:
-            self.secondaries = []
-            self.note_uses(recording.points)
-            self.device.graph.discard(recording)
+            uses = recording.last_uses if self.device.in_flight() else NO_USES
+            self.note_uses(uses)
+            self.device.graph.discard(recording, uses)
 
-    def own_uses(self) -> list[Point]:
-        if self.recording is not None:
-            self.note_uses(self.recording.points)
+    def own_uses(self) -> Uses:
+        if (recording := self.recording) is not None:
+            self.note_uses(recording.last_uses)
         return super().own_uses()
 
-    def leave(self) -> None:
-        if command_buffers.get(self.handle) is self:
-            del command_buffers[self.handle]
+    def finish(self) -> bool:
         self.reset()
-        super().leave()
+        return super().finish()
+
+    def leave_table(self, site: Site) -> Ending:
+        if command_buffers.get(self.value) is self:
+            command_buffers.pop(self.value, None)
+        return super().leave_table(site)
+
+    def drop(self, site: Site) -> None:
+        self.reset()
+        super().drop(site)
 
 
-class Pool(Object):
-    __slots__ = ("children", "freed")
-
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
+class Pool(Object, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
+    def __init__(self, device: Device, kind: Kind) -> None:
+        super().__init__(device, kind)
         self.children: set[Child] = set()
         self.freed: Backlog[Child] = Backlog()
+        self._most_sets: int | None = None
+        self._capacity: Counter[int] = Counter()
+
+    def describe(self, info: Any) -> None:
+        if self.kind is Kind.DESCRIPTOR_POOL:
+            self._most_sets = info.maxSets
+            for size in elements(info.pPoolSizes, info.poolSizeCount):
+                self._capacity[size.type] += size.descriptorCount
 
     def destroy(self, site: Site) -> None:
         # Otherwise a primary that can no longer be submitted would keep its own pool.
@@ -132,17 +131,19 @@ class Pool(Object):
                 child.reset()
         super().destroy(site)
 
-    def retire(self, points: list[Point]) -> None:
-        self.drop_children(self.destroyed or self.created)
-        super().retire(points)
+    def finish(self) -> bool:
+        self.drop_children(self.destroyed or caller())
+        return super().finish()
 
     def drop_children(self, site: Site) -> None:
-        self.freed = Backlog()  # A child that another thread is just retiring goes to the old one.
-        for child in list(self.children):
+        # A child that another thread is just retiring goes to the old backlog.
+        freed, self.freed = self.freed, Backlog()
+        for child in [*self.children, *freed.take()]:
             child.drop(site)
 
     def free(self, children: list[Child]) -> None:
-        if children:
+        children = [child for child in children if child.claim()]
+        if children and not self.device.is_abandoned():
             kind = children[0].kind
             handles = ffi.new(_ARRAYS[kind], [child.handle for child in children])
             self.device.destroy_command(kind)(
@@ -150,20 +151,39 @@ class Pool(Object):
             )
 
     def free_due(self) -> None:
-        self.free(self.freed.take_due())
+        if self.freed.entries:
+            self.free(self.freed.take_due())
 
     def free_unused(self) -> None:
         """Give back the room of each freed child whose own work is done, whatever else runs."""
         if self.freed.entries:
-            self.free(self.freed.take(lambda child: reached(child.own_uses())))
+            self.free(self.freed.take(lambda child: reached(child.last_uses.values())))
 
-    def wait_for_freed(self) -> None:
-        self._wait([child for _, child in list(self.freed.entries)])
-        self.free_unused()
+    def make_room(self, wanted: list[Child]) -> Iterator[None]:
+        """Yields after each step that frees some children."""
+        yield from self._await_freed()
+        kept = [child for child in list(self.children) if child.keepers]
+        if kept and self._would_fit(wanted):
+            for child in kept:
+                self.device.graph.give_up(child, f"{child}, which was freed")
+            yield from self._await_freed()
 
-    def give_up_kept(self) -> None:
-        self._abandon([child for child in list(self.children) if child.keepers], "freed")
-        self.wait_for_freed()
+    def _await_freed(self) -> Iterator[None]:
+        deadline = monotonic() + self.device.timeout
+        for _, oldest in list(self.freed.entries):
+            if oldest.is_pending():
+                if not wait(oldest.last_uses.values(), deadline - monotonic()):
+                    return
+                self.free_unused()
+                yield
+
+    def _would_fit(self, wanted: list[Child]) -> bool:
+        """Whether the bare binding would have room. If not, what is kept must stay."""
+        if self._most_sets is None:
+            return False
+        sets = [*wanted, *(child for child in list(self.children) if not child.keepers)]
+        needs: Counter[int] = sum((Counter(each.needs) for each in sets), Counter())
+        return len(sets) <= self._most_sets and needs <= self._capacity
 
     def prepare_reset(self) -> None:
         """A reset cannot be deferred, so wait for the children that are in flight."""
@@ -172,128 +192,101 @@ class Pool(Object):
             if isinstance(child, CommandBuffer):
                 child.reset()
         if self.device.graph.active:
-            self._abandon(children, "reset with its pool")
+            for child in children:
+                if child.users:
+                    self.device.graph.give_up(child, f"{child}, which was reset with its pool")
         if self.device.in_flight():
-            self._wait(children + [child for _, child in list(self.freed.entries)])
-        if self.kind is Kind.COMMAND_POOL:
-            self.free_unused()
-
-    def _abandon(self, children: list[Child], how: str) -> None:
-        for child in children:
-            if child.users:
-                self.device.graph.abandon(child, f"{child}, which was {how}")
-
-    def _wait(self, children: list[Child]) -> None:
-        wait([point for child in children for point in child.own_uses()], self.device.timeout)
+            children += [child for _, child in list(self.freed.entries)]
+            points = {point for child in children for point in child.own_uses().values()}
+            wait(points, self.device.timeout)
 
 
-def _find_pool(device: Device | None, kind: Kind, handle: Any) -> Pool | None:
-    return cast(Pool | None, device and device.tables[kind].live.get(handle))
+def allocate(call: Call) -> Any:
+    device, (_, info, out) = devices.get(call.first), call.args
+    if device is None:
+        return call.run()
+    kind, site = call.command.makes, caller()
+    pool: Pool
+    pool, *layouts = device.objects_in(call, call.command.steps)
+    made: list[Any]
+    if kind is Kind.DESCRIPTOR_SET:
+        made = [Object.classes[kind](device, kind) for _ in layouts]
+        for new, layout in zip(made, layouts, strict=True):
+            new.describe(layout)
+        pool.free_unused()
+    else:
+        made = [CommandBuffer(device, kind) for _ in range(info[0].commandBufferCount)]
+        for new in made:
+            new.secondary = bool(info[0].level)
+        pool.free_due()  # It has no fixed capacity, so wait also for submits that were not seen.
+    if allocator := pool.allocator or device.allocator:
+        allocator.run(device)
 
-
-def allocate(command: Command, kind: Kind) -> Function:
-    pool_kind = cast(Kind, kind.pool)
-    for_sets = kind is Kind.DESCRIPTOR_SET
-
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        args = command.bind(args, kwargs)
-        device = find_device(args[0])
-        info = as_pointer(args[1], command.types[1])
-        pool = _find_pool(device, pool_kind, info.descriptorPool if for_sets else info.commandPool)
-        result = _with_room(pool, lambda: command.function(*args))
-        if device is None or not isinstance(result, ffi.CData):
-            return result
-        site = caller()
-        handles = as_pointer(result, command.types[2])
-        for index in range(info.descriptorSetCount if for_sets else info.commandBufferCount):
-            if pool is None or site.in_reclaimer:
-                device.tables[kind].forget(handles[index])
-            elif for_sets:
-                layout = Kind.DESCRIPTOR_SET_LAYOUT, info.pSetLayouts[index]
-                DescriptorSet(pool, kind, handles[index], site).link(device.objects([layout]))
+    result = call.run()
+    if result in OUT_OF_MEMORY and device.retired:
+        let_go_unused(device, allocator)
+        result = call.run()
+    if result in _EXHAUSTED:
+        for _ in pool.make_room(made):
+            if (result := call.run()) not in _EXHAUSTED:
+                break
+    if result == vk.VK_SUCCESS and not site.in_reclaimer:
+        for index, new in enumerate(made):
+            new.allocated(pool, out[index], site)
+            if layouts:
+                new.link([layouts[index]])
             else:
-                CommandBuffer(pool, kind, handles[index], site).secondary = bool(info.level)
-        return result
-
-    return wrapper
+                command_buffers[new.value] = new
+    return result
 
 
-def _with_room(pool: Pool | None, allocate: Callable[[], Any]) -> Any:
-    if pool is not None:
-        if allocator := pool.allocator or pool.device.allocator:
-            allocator.run(pool.device)
-        if pool.kind is Kind.DESCRIPTOR_POOL:
-            pool.free_unused()
-        else:  # It has no fixed capacity, so wait also for submits that were not seen.
-            pool.free_due()
-        for relieve in (pool.wait_for_freed, pool.give_up_kept):
-            try:
-                return allocate()
-            except _POOL_EXHAUSTED:
-                pass
-            relieve()
-    return allocate()
+def free(call: Call) -> Any:
+    device, (_, pool_handle, count, handles) = devices.get(call.first), call.args
+    if device is None:
+        return call.run()
+    name, kind, site = call.command.name, call.command.destroys, caller()
+    pool: Pool = device.find(call, kind.pool, pool_handle)
+    listed = call.given[3] if type(call.given[3]) in (list, tuple) else [None] * count
+    children: dict[Child, Any] = {}
+    for handle, given in zip(elements(handles, count), listed, strict=False):
+        if not handle:
+            continue
+        child = find_to_destroy(device, call, kind, handle)
+        if child.created and child.pool.created and child.pool is not pool:
+            raise ValueError(
+                f"{name}: {child}, created at {child.created.text}, belongs to another pool; an "
+                "object must be freed into the pool that it came from "
+                f"(VUID-{name}-p{kind.type_name[2:]}s-parent)"
+            )
+        if child in children:
+            raise AlreadyRetiredError(
+                f"{name}: {child} is listed twice; an object must be destroyed only once"
+            )
+        children[child] = given
+    for child, given in children.items():
+        if child.pool is not pool:
+            child.join(pool)
+        end(child, given, site)
+    # Other code may reset or destroy a pool that it made, and a later free would be a second one.
+    if pool.created is None or len(pool.freed.entries) > _MOST_FREED:
+        pool.free_unused()
+        if pool.freed.entries:
+            device.pin(pool)
+    pool.free_due()
+    return vk.VK_SUCCESS if kind is Kind.DESCRIPTOR_SET else None
 
 
-def free(command: Command, kind: Kind) -> Function:
-    pool_kind = cast(Kind, kind.pool)
-    _, pool_type, _, array_type = command.types
-    make = DescriptorSet if kind is Kind.DESCRIPTOR_SET else CommandBuffer
-
-    def check(pool: Pool, handles: list[Any]) -> None:
-        live = pool.device.tables[kind].live
-        listed = set()
-        for handle in handles:
-            child = cast(Child | None, live.get(handle))
-            if child is None:
-                pool.device.check_unseen(command, 3, kind, handle)
-            elif child.pool is not pool:
-                raise ValueError(
-                    f"{command.name}: {child}, created at {child.created.text}, belongs to another "
-                    "pool; an object must be freed into the pool that it came from "
-                    f"(VUID-{command.name}-{command.names[3]}-parent)"
-                )
-            if handle in listed:
-                raise AlreadyRetiredError(
-                    f"{command.name}: {kind.type_name} {address(handle):#x} is listed twice; an "
-                    "object must be destroyed only once"
-                )
-            listed.add(handle)
-
-    def wrapper(*args: Any, **kwargs: Any) -> None:
-        if kwargs or len(args) != 4:
-            args = command.bind(args, kwargs)
-        device = devices.get(args[0]) or find_device(args[0])
-        pool_handle = as_pointer(args[1], pool_type)
-        pool = _find_pool(device, pool_kind, pool_handle)
-        if pool is None:
-            if device is not None:
-                device.check_unseen(command, 1, pool_kind, pool_handle)
-            command.function(*args)
-            return
-        site = caller()
-        handles = [each for each in as_handles(args[3], array_type, args[2]) if each]
-        check(pool, handles)
-        table = pool.device.tables[kind]
-        for handle in handles:
-            child = table.live.get(handle) or make(pool, kind, handle, site)
-            table.remove(child, site)
-            child.destroy(site)
-        pool.free_due()
-
-    return wrapper
+def reset_command_pool(call: Call) -> Any:
+    if device := devices.get(call.first):
+        pool: Pool = device.find(call, Kind.COMMAND_POOL, call.args[1])
+        pool.prepare_reset()
+        pool.free_unused()
+    return call.run()
 
 
-def reset_pool(command: Command) -> Function:
-    kind = Kind.COMMAND_POOL if command.name == "vkResetCommandPool" else Kind.DESCRIPTOR_POOL
-
-    def wrapper(*args: Any, **kwargs: Any) -> None:
-        args = command.bind(args, kwargs)
-        pool = _find_pool(find_device(args[0]), kind, as_pointer(args[1], command.types[1]))
-        if pool is not None:
-            pool.prepare_reset()
-            if kind is Kind.DESCRIPTOR_POOL:
-                pool.drop_children(caller())
-        command.function(*args)
-
-    return wrapper
+def reset_descriptor_pool(call: Call) -> Any:
+    if device := devices.get(call.first):
+        pool: Pool = device.find(call, Kind.DESCRIPTOR_POOL, call.args[1])
+        pool.prepare_reset()
+        pool.drop_children(caller())
+    return call.run()

@@ -1,120 +1,122 @@
-"""Instances and devices: turns timeline semaphores on, and attaches and closes the reclaimer."""
+"""Instances and devices: attaches a reclaimer to each device, and ends it with the device."""
 
 import contextlib
-import threading
-from collections.abc import Iterator
+import dataclasses
 from typing import Any, NamedTuple
 
-from reclaim import UnsupportedKindError
+from reclaim import _engine
+from reclaim._config import Config
+from reclaim._core import foreign
+from reclaim._core.door import Call, address
+from reclaim._core.ledger import note_loss
+from reclaim._errors import ShutdownTimeoutError
+from reclaim._kinds import Kind
+from reclaim._reclaimer import Reclaimer
+from reclaim.auto import _allocators, _features
 from reclaim.auto._allocators import Allocator, check_match, identify
-from reclaim.auto._binding import Command, Function, address, as_pointer, ffi, find_in_chain, vk
-from reclaim.auto._device import Device, devices, find_device
-from reclaim.auto._summary import caller, leaked
+from reclaim.auto._backlog import wait
+from reclaim.auto._binding import elements, ffi, vk
+from reclaim.auto._explain import DeviceReclaimer
+from reclaim.auto._objects import Device, Object, devices, queues
+from reclaim.auto._pools import command_buffers
+from reclaim.auto._sites import Site, caller
+from reclaim.auto._spent import Ending, mark_spent, spent
 
-_TIMELINE = "VK_KHR_timeline_semaphore"
-_NEEDED_BY_TIMELINE = "VK_KHR_get_physical_device_properties2"
-# With it, an exhausted descriptor pool gives an error that we can answer, not undefined behaviour.
-_POOL_ERRORS = "VK_KHR_maintenance1"
-_EXCLUDES_POOL_ERRORS = "VK_AMD_negative_viewport_height"
-_FEATURE_STRUCTS = {
-    vk.VK_STRUCTURE_TYPE_PHYSICAL_DEVICE_VULKAN_1_2_FEATURES: "VkPhysicalDeviceVulkan12Features",
-    vk.VK_STRUCTURE_TYPE_PHYSICAL_DEVICE_TIMELINE_SEMAPHORE_FEATURES: (
-        "VkPhysicalDeviceTimelineSemaphoreFeatures"
-    ),
-}
+
+@dataclasses.dataclass
+class _Settings:
+    config: Config
+    get_device_proc_addr: Any = None
+    has_seen_device: bool = False
 
 
 class _Instance(NamedTuple):
     handle: Any
-    version: tuple[int, int]
+    version: _features.Version
     allocator: Allocator | None
 
 
-_instances: dict[Any, _Instance] = {}
+@dataclasses.dataclass
+class _Origin:
+    """How a device was made."""
+
+    instance: _Instance
+    allocator: Allocator | None
+    site: Site
+    has_second_reclaimer: bool = False  # Which destroys unseen, so no leak is certain.
+
+
+settings = _Settings(Config())
+_instances: dict[int, _Instance] = {}
+_origins: dict[Device, _Origin] = {}
 _UNSEEN_INSTANCE = _Instance(None, (1, 0), None)
-_borrowing_features = threading.RLock()
 
 
-def create_instance(command: Command) -> Function:
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        given, allocator, out = command.bind(args, kwargs)
-        info = ffi.new(command.types[0], as_pointer(given, command.types[0])[0])
-        version = _version(info.pApplicationInfo.apiVersion if info.pApplicationInfo else 0)
-        added = []
-        if version < (1, 1):
-            offered = _names(vk.vkEnumerateInstanceExtensionProperties(None))
-            added = [_NEEDED_BY_TIMELINE] if _NEEDED_BY_TIMELINE in offered else []
-        with _extensions_added(info, added):
-            result = command.function(info, allocator, out)
-        handle = result[0] if out else result
-        _instances[handle] = _Instance(handle, version, identify(allocator))
-        return result
-
-    return wrapper
+def configure(config: Config | None = None, *, get_device_proc_addr: Any = None) -> None:
+    """Set the arguments of the `Reclaimer` of each device that is created from now on."""
+    if not isinstance(config, Config | None):
+        raise TypeError(f"config must be a reclaim.Config, not {config!r}")
+    settings.config = config or Config()
+    settings.get_device_proc_addr = get_device_proc_addr
 
 
-def destroy_instance(command: Command) -> Function:
-    def wrapper(*args: Any, **kwargs: Any) -> None:
-        given, allocator = command.bind(args, kwargs)
-        handle = as_pointer(given, command.types[0])
-        for device in list(devices.values()):
-            # Its waiter threads must not outlive the driver, which may now be unloaded.
-            if handle and device.instance == handle:
-                device.destroy(caller())
-                leaked[device.created, "VkDevice"] += 1
-        _instances.pop(handle, None)
-        command.function(given, allocator)
-
-    return wrapper
+def reclaimer_of(device: Any) -> Reclaimer:
+    """The reclaimer of a device that `reclaim.auto.vkCreateDevice` made."""
+    if ending := spent.get(id(device)):
+        raise ending[1].error("reclaimer_of")
+    found = devices.get(foreign.dispatchable_address(device, "VkDevice"))
+    if found is None:
+        raise ValueError(
+            f"{device!r} has no reclaimer: it was not created by reclaim.auto, or is destroyed"
+        )
+    found.shared, found.epoch = True, object()
+    return found.reclaimer
 
 
-def create_device(command: Command) -> Function:
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        given_physical, given, allocator, out = command.bind(args, kwargs)
-        physical = as_pointer(given_physical, command.types[0])
-        with _own_copy(as_pointer(given, command.types[1])) as info:
-            instance = _instance_of(physical)
-            added = _device_extensions(physical, instance, _enabled(info))
-            with _extensions_added(info, added), _timeline_feature_on(info):
-                result = command.function(physical, info, allocator, out)
-        handle = result[0] if out else result
+def _note_second_reclaimer(device: int) -> None:
+    if device in devices:
+        _origins[devices[device]].has_second_reclaimer = True
+
+
+_engine.on_attach.append(_note_second_reclaimer)
+
+
+def create_instance(call: Call) -> Any:
+    given, allocator, out = call.args
+    application = given[0].pApplicationInfo
+    version = _features.version_of(application.apiVersion if application else 0)
+    with _features.instance_info(given, version) as info:
+        result = call.run(info, allocator, out)
+    if result == vk.VK_SUCCESS:
+        _instances[address(out[0])] = _Instance(out[0], version, identify(call, 1))
+    return result
+
+
+def destroy_instance(call: Call) -> Any:
+    instance = _instances.get(call.first)
+    for device, origin in list(_origins.items()):
+        if origin.instance is instance:  # Its waiter threads must not outlive the driver.
+            _destroy(device)
+            origin.site.leaked["VkDevice"] += 1
+    _instances.pop(call.first, None)
+    return call.run()
+
+
+def create_device(call: Call) -> Any:
+    physical, given, allocator, out = call.args
+    with _features.own_copy(given) as info:
+        instance = _instance_of(physical)
+        with _features.timelines_on(info, physical, instance.version):
+            result = call.run(physical, info, allocator, out)
+        if result != vk.VK_SUCCESS:
+            return result
         try:
-            queues = _queues(handle, as_pointer(given, command.types[1]))
-            own = identify(allocator)
-            Device(handle, instance.handle, own, instance.allocator, queues, caller())
+            origin = _Origin(instance, identify(call, 2), caller())
+            _attach(out[0], physical, _queues(out[0], info), origin)
         except BaseException:
-            vk.vkDestroyDevice(handle, allocator)
+            vk.lib.vkDestroyDevice(out[0], allocator)
             raise
-        return result
-
-    return wrapper
-
-
-def destroy_device(command: Command) -> Function:
-    def wrapper(*args: Any, **kwargs: Any) -> None:
-        given, allocator = command.bind(args, kwargs)
-        device = find_device(given)
-        if device is None:
-            command.function(given, allocator)
-            return
-        what = f"{command.name}: VkDevice {address(device.handle):#x}"
-        check_match(device.own_allocator, identify(allocator), what, device.created.text)
-        device.destroy(caller())
-
-    return wrapper
-
-
-def _version(packed: int) -> tuple[int, int]:
-    return max((1, 0), (packed >> 22 & 0x7F, packed >> 12 & 0x3FF))
-
-
-def _names(properties: Any) -> set[str]:
-    return {each.extensionName for each in properties}
-
-
-def _enabled(info: Any) -> list[str]:
-    names = info.ppEnabledExtensionNames
-    return [ffi.string(names[index]).decode() for index in range(info.enabledExtensionCount)]
+    return result
 
 
 def _instance_of(physical: Any) -> _Instance:
@@ -125,77 +127,9 @@ def _instance_of(physical: Any) -> _Instance:
     return _UNSEEN_INSTANCE
 
 
-def _device_extensions(physical: Any, instance: _Instance, enabled: list[str]) -> list[str]:
-    properties = vk.vkGetPhysicalDeviceProperties(physical)
-    version = min(instance.version, _version(properties.apiVersion))
-    if version >= (1, 2):
-        return []
-    offered = _names(vk.vkEnumerateDeviceExtensionProperties(physical, None))
-    if _TIMELINE not in offered:
-        raise UnsupportedKindError(
-            f"reclaim.auto needs timeline semaphores, but {properties.deviceName} has no "
-            f"{_TIMELINE} and runs here as Vulkan {version[0]}.{version[1]}; update its driver, "
-            "choose another device, or use the `vulkan` package directly"
-        )
-    if version < (1, 1) and _POOL_ERRORS in offered and _EXCLUDES_POOL_ERRORS not in enabled:
-        return [_TIMELINE, _POOL_ERRORS]
-    return [_TIMELINE]
-
-
-@contextlib.contextmanager
-def _own_copy(given: Any) -> Iterator[Any]:
-    """A copy of a VkDeviceCreateInfo, and of its queue priorities.
-
-    The binding has already freed the priorities of a queue info that was built inline. Such
-    programs work because nothing has reused that memory yet, so read it before we allocate any.
-    """
-    requests = [given.pQueueCreateInfos[index] for index in range(given.queueCreateInfoCount)]
-    values = [
-        list(each.pQueuePriorities[0 : each.queueCount]) if each.pQueuePriorities else None
-        for each in requests
-    ]
-    priorities = [ffi.new("float[]", each) if each else ffi.NULL for each in values]
-    copies = ffi.new("VkDeviceQueueCreateInfo[]", requests)
-    for copy, array in zip(copies, priorities, strict=True):
-        copy.pQueuePriorities = array
-    info = ffi.new("VkDeviceCreateInfo *", given[0])
-    info.pQueueCreateInfos = copies
-    yield info
-
-
-@contextlib.contextmanager
-def _extensions_added(info: Any, added: list[str]) -> Iterator[None]:
-    enabled = _enabled(info)
-    names = enabled + [name for name in added if name not in enabled]
-    strings = [ffi.new("char[]", name.encode()) for name in names]
-    array = ffi.new("char *[]", strings)
-    info.enabledExtensionCount = len(names)
-    info.ppEnabledExtensionNames = array
-    yield
-
-
-@contextlib.contextmanager
-def _timeline_feature_on(info: Any) -> Iterator[None]:
-    for structure_type, name in _FEATURE_STRUCTS.items():
-        if features := find_in_chain(info, structure_type, name):
-            # A second struct is forbidden, and a chain with unknown structs cannot be copied.
-            with _borrowing_features:
-                before, features.timelineSemaphore = features.timelineSemaphore, True
-                try:
-                    yield
-                finally:
-                    features.timelineSemaphore = before
-            return
-    features = vk.VkPhysicalDeviceTimelineSemaphoreFeatures(timelineSemaphore=True)
-    features.pNext = info.pNext
-    info.pNext = ffi.addressof(features)
-    yield
-
-
 def _queues(device: Any, info: Any) -> list[Any]:
     handles = []
-    for each in range(info.queueCreateInfoCount):
-        request = info.pQueueCreateInfos[each]
+    for request in elements(info.pQueueCreateInfos, info.queueCreateInfoCount):
         family, flags = request.queueFamilyIndex, request.flags
         for index in range(request.queueCount):
             if flags:
@@ -206,3 +140,117 @@ def _queues(device: Any, info: Any) -> list[Any]:
             else:
                 handles.append(vk.vkGetDeviceQueue(device, family, index))
     return list(dict.fromkeys(handles))
+
+
+def _attach(handle: Any, physical: Any, queue_handles: list[Any], origin: _Origin) -> None:
+    config, resolver = settings.config, settings.get_device_proc_addr
+    allocator = origin.allocator or origin.instance.allocator
+    if allocator:
+        config = dataclasses.replace(config, background=False)
+    reclaimer = DeviceReclaimer(handle, config, get_device_proc_addr=resolver)
+    try:
+        entry_point = foreign.address(resolver or vk.lib.vkGetDeviceProcAddr, "the resolver")
+        resolve = ffi.cast("PFN_vkGetDeviceProcAddr", entry_point)
+        device = Device(handle, reclaimer, queue_handles, resolve, allocator)
+        properties = vk.vkGetPhysicalDeviceProperties(physical)
+    except BaseException:
+        reclaimer.close(device_idle=True)
+        raise
+    reclaimer._graph = device.graph
+    reclaimer._shutdown.warns = False  # A finalizer may yet destroy the device, after exit began.
+    device.limits[Kind.SAMPLER] = properties.limits.maxSamplerAllocationCount
+    device.limits[Kind.DEVICE_MEMORY] = properties.limits.maxMemoryAllocationCount
+    _origins[device] = origin
+    queues.update((address(queue.handle), (device, queue)) for queue in device.queues)
+    devices[address(handle)] = device
+    settings.has_seen_device = True
+
+
+def destroy_device(call: Call) -> Any:
+    device = devices.get(call.first)
+    if device is None:
+        return call.run()
+    origin, allocator = _origins[device], identify(call, 1)
+    what = f"vkDestroyDevice: VkDevice {call.first:#x}"
+    check_match(origin.allocator, allocator, what, origin.site.text)
+    origin.allocator = allocator
+    try:
+        _destroy(device)
+    finally:
+        if device not in _origins:
+            mark_spent(call.given[0], Ending("VkDevice", call.first, origin.site, caller()))
+    return None
+
+
+def _destroy(device: Device) -> None:
+    """Wait for the GPU, then destroy the garbage, the leaks and the device."""
+    if not wait(device.in_flight(), device.timeout):
+        raise ShutdownTimeoutError(
+            f"VkDevice {address(device.handle):#x} still has work in flight after "
+            f"{device.timeout:g} s (shutdown_timeout), so it is not destroyed; all submitted "
+            "work must be able to finish before its device is destroyed"
+        )
+    # No point covers a present or the last fence, and the caller owns every queue now.
+    with device.all_queues_locked():
+        if vk.lib.vkDeviceWaitIdle(device.handle) == vk.VK_ERROR_DEVICE_LOST:
+            note_loss(device.ledger)
+    leaks = _leaks(device)
+    try:
+        for recording in list(device.graph.active):
+            device.graph.release(recording)
+        device.collect()
+        for each in _unpooled(device) - leaks:
+            if each.resource and not each.resource.retired:
+                each.resource.detach()
+        device.reclaimer.close(device_idle=not device.is_abandoned())
+    finally:
+        if device.reclaimer.closed:
+            _end(device, leaks)
+
+
+def _end(device: Device, leaks: set[Object]) -> None:
+    for allocator in list(_allocators.waiting):
+        allocator.run_all(device)
+    for each in leaks:
+        if each.created:
+            each.created.leaked[each.kind.type_name] += 1
+    for each in (*device.late, *(each for each in leaks if each.resource is None)):
+        each.destroy_now()
+    origin = _origins.pop(device)
+    del devices[address(device.handle)]
+    for queue in device.queues:
+        del queues[address(queue.handle)]
+    for value in list(device.live[Kind.COMMAND_BUFFER]):
+        command_buffers.pop(value, None)
+    callbacks = origin.allocator.callbacks if origin.allocator else ffi.NULL
+    vk.lib.vkDestroyDevice(device.handle, callbacks)
+
+
+def _unpooled(device: Device) -> set[Object]:
+    found = set()
+    for kind, table in device.live.items():
+        for each in [] if kind.pool else list(table.values()):
+            while each is not None:
+                found.add(each)
+                each = each.twin
+    return found
+
+
+def _leaks(device: Device) -> set[Object]:
+    """The objects that the program made through us, and that are sure to exist still."""
+    if _origins[device].has_second_reclaimer:
+        return set()
+    return {
+        each
+        for each in _unpooled(device)
+        if each.created and not (each.in_doubt or (each.resource and each.resource.retired))
+    }
+
+
+def still_live() -> list[tuple[Site, str]]:
+    """The devices that are not destroyed, and their objects, by where they were created."""
+    found = []
+    for device, origin in list(_origins.items()):
+        found.append((origin.site, "VkDevice"))
+        found += [(each.created, each.kind.type_name) for each in _leaks(device) if each.created]
+    return found

@@ -1,49 +1,60 @@
 """Swapchains, and the semaphores and fences of acquires and presents, which no point covers."""
 
-import contextlib
-from collections.abc import Callable
-from typing import Any, cast
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
 
-from reclaim import Kind, Point
+from reclaim._core.door import Call, address
+from reclaim._kinds import Kind
+from reclaim._timeline import Point
+from reclaim.auto import _lifetimes
+from reclaim.auto._allocators import Allocator, identify
 from reclaim.auto._backlog import wait
-from reclaim.auto._binding import Arguments, Command, Function, as_pointer, ffi, vk
-from reclaim.auto._device import Device, Queue, find_device, find_queue
-from reclaim.auto._graph import Recording
-from reclaim.auto._objects import Object
-from reclaim.auto._scan import ArgumentScanner
+from reclaim.auto._binding import elements, ffi, vk
+from reclaim.auto._graph import Node, Recording, Uses
+from reclaim.auto._objects import Device, Object, devices, queues
+from reclaim.auto._room import let_go_unused
+from reclaim.auto._sites import Site
+from reclaim.auto._work import Queue
 
-_SWAPCHAIN = ffi.typeof("VkSwapchainKHR")
+_SUBOPTIMAL = 1000001003
 
 _existing: set["Swapchain"] = set()
 # The destroys of surfaces that wait for their swapchains.
-_surface_destroys: dict[Any, Callable[[], None]] = {}
+_surface_destroys: dict[int, Callable[[], object]] = {}
 
 
-class Swapchain(Object):
+class Swapchain(Object, kinds=[Kind.SWAPCHAIN_KHR]):
     """Its window may go as soon as the program's destroy returns, so that destroy waits."""
 
-    __slots__ = ("_acquires", "_needed", "_presents", "surface")
+    tracked_from_creation = False
+    surface = 0
 
-    def __init__(self, *args: Any) -> None:
-        super().__init__(*args)
-        self.surface: Any = None
-        self._needed: list[Point] = []
+    def __init__(self, device: Device, kind: Kind) -> None:
+        super().__init__(device, kind)
+        self.has_known_images = False
         # By image index, what keeps the semaphores and fences of its last acquire and present.
-        self._acquires: dict[int | None, Recording] = {}
+        self._acquires: dict[int, Recording] = {}
         self._presents: dict[int, tuple[Queue, Recording]] = {}
 
     def describe(self, info: Any) -> None:
-        self.surface = info.surface
+        self.surface = address(info.surface)
+
+    def enter(self, handle: Any, site: Site) -> None:
+        super().enter(handle, site)
         _existing.add(self)
 
-    def acquired(self, index: int | None, signals: list[Object]) -> None:
+    def link(self, used: Iterable[Node]) -> None:
+        """It does not use its oldSwapchain."""
+
+    def acquired(self, index: int, signals: list[Object]) -> None:
         if index not in self._acquires:
-            self._acquires[index] = self.device.graph.begin()
+            self._acquires[index] = self.device.graph.begin(f"an acquire from {self}")
         self._acquires[index].link(signals)
 
     def presented(self, index: int, queue: Queue, waits: list[Object]) -> None:
         graph = self.device.graph
-        keeper = graph.begin()
+        keeper = graph.begin(f"a present to {self}")
         keeper.link(waits)
         queue.presents.add(keeper)
         # The image's acquire, and so its previous present, precede the work submitted so far.
@@ -53,27 +64,38 @@ class Swapchain(Object):
             previous[0].presents.discard(previous[1])
             graph.discard(previous[1])
         self._presents[index] = queue, keeper
-        self._needed = self.device.in_flight()
+        self.note_uses({queue: queue.engine.last})
+
+    def destroy(self, site: Site) -> None:
+        if self.finish():  # No recording keeps it.
+            site.waited[self.kind] = site.waited.get(self.kind, 0) + 1
+
+    def with_unnamed_uses(self, uses: Uses, points: list[Point]) -> Uses:
+        if self.has_known_images:
+            return super().with_unnamed_uses(uses, points)
+        return {point.timeline: point for point in points}
 
     def retire(self, points: list[Point]) -> None:
-        if self._acquires or self.surface is None:  # Work since the last present may draw to it.
-            self._needed = points
+        self.device.dying[self.kind][self.value] = self
         if not self.destroy_when_idle():
             self.device.late.append(self)
 
+    def hurry(self, in_effect: Allocator | None = None) -> bool:
+        return False
+
     def destroy_when_idle(self) -> bool:
-        """Wait for a bounded time, and say whether it is destroyed."""
+        """Wait for its own work, for a bounded time, and say whether it is destroyed."""
         device = self.device
-        if not wait(self._needed, device.timeout):
+        if not wait(self.last_uses.values(), device.timeout):
             return False
         for queue, keeper in list(self._presents.values()):
             with queue.engine.lock:
-                # The first wait bounds the second.
-                if keeper in queue.presents and wait([queue.engine.last], device.timeout):
-                    with contextlib.suppress(vk.VkErrorDeviceLost):
-                        vk.vkQueueWaitIdle(queue.handle)
+                # Only an idle wait covers a present, and it must not wait for later work.
+                if keeper in queue.presents and queue.reached(queue.engine.last):
+                    vk.lib.vkQueueWaitIdle(queue.handle)
                     queue.went_idle()
-        device.collect()  # The views of its images.
+        for each in device.garbage([Kind.FRAMEBUFFER, Kind.IMAGE_VIEW]):  # Some are its images'.
+            each.hurry()
         self.destroy_now()
         for queue, keeper in self._presents.values():
             queue.presents.discard(keeper)
@@ -89,11 +111,11 @@ class Swapchain(Object):
             destroy()
 
 
-def _on_surface(surface: Any) -> list[Swapchain]:
+def _on_surface(surface: int) -> list[Swapchain]:
     return [each for each in list(_existing) if each.surface == surface]
 
 
-def finish_late_swapchains(device: Device) -> None:
+def _finish_late(device: Device) -> None:
     """Try again those whose destroy ran out of time."""
     late, device.late = device.late, []
     for each in late:
@@ -101,66 +123,72 @@ def finish_late_swapchains(device: Device) -> None:
             device.late.append(each)
 
 
-def _find(device: Device, handle: Any) -> Swapchain | None:
-    return cast(Swapchain | None, device.tables[Kind.SWAPCHAIN_KHR].live.get(handle))
+def create(call: Call) -> Any:
+    """A creation that fails still retires its oldSwapchain, so it gets one try, with room."""
+    device, (_, *counts, infos, _, _) = devices.get(call.first), call.args
+    if device is None:
+        return call.run()
+    _finish_late(device)
+    replaces = any(each.oldSwapchain for each in elements(infos, counts[0] if counts else 1))
+    if replaces:
+        let_go_unused(device, identify(call, -2) or device.allocator)
+    return _lifetimes.create(call, may_repeat=not replaces)
 
 
-def acquire(command: Command) -> Function:
-    scanner = ArgumentScanner(command)
-
-    def note(args: Arguments, index: int | None) -> None:
-        device = find_device(args[0])
-        if device is None:
-            return
-        first = as_pointer(args[1], command.types[1])
-        if swapchain := _find(device, first if command.types[1] is _SWAPCHAIN else first.swapchain):
-            swapchain.acquired(index, device.objects(scanner.scan(args)))
-
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        args = command.bind(args, kwargs)
-        out = args[-1] if isinstance(args[-1], ffi.CData) else None
-        try:
-            result = command.function(*args)
-        except vk.VkSuboptimalKhr:  # An image was acquired, but the binding does not say which.
-            note(args, out[0] if out else None)
-            raise
-        note(args, result[0] if args[-1] else result)
-        return result
-
-    return wrapper
+def _find(device: Device, call: Call, handle: Any) -> Swapchain:
+    swapchain: Swapchain = device.find(call, Kind.SWAPCHAIN_KHR, handle)
+    if swapchain.created is None:
+        device.pin(swapchain)
+    return swapchain
 
 
-def present(command: Command) -> Function:
-    scanner = ArgumentScanner(command)
-
-    def wrapper(*args: Any, **kwargs: Any) -> None:
-        args = command.bind(args, kwargs)
-        queue = find_queue(args[0])
-        if queue is None:
-            command.function(*args)
-            return
-        info = as_pointer(args[1], command.types[1])
-        waits = queue.device.objects(scanner.scan(args))
-        with queue.engine.lock:
-            try:
-                command.function(queue.handle, info)
-            finally:  # A present that fails as out of date still waits for its semaphores.
-                for index in range(info.swapchainCount):
-                    if swapchain := _find(queue.device, info.pSwapchains[index]):
-                        swapchain.presented(info.pImageIndices[index], queue, waits)
-
-    return wrapper
+def get_images(call: Call) -> Any:
+    device, (_, handle, count, images) = devices.get(call.first), call.args
+    result = call.run()
+    if device is not None and images and result == vk.VK_SUCCESS:
+        swapchain = _find(device, call, handle)
+        swapchain.has_known_images = True
+        for each in elements(images, count[0]):
+            device.find(call, Kind.IMAGE, each).link([swapchain])
+    return result
 
 
-def destroy_surface(command: Command) -> Function:
-    def wrapper(*args: Any, **kwargs: Any) -> None:
-        args = command.bind(args, kwargs)
-        surface = as_pointer(args[1], command.types[1])
-        for device in {each.device for each in _on_surface(surface)}:
-            finish_late_swapchains(device)
-        if _on_surface(surface):
-            _surface_destroys[surface] = lambda: command.function(*args)
-        else:
-            command.function(*args)
+def acquire(call: Call) -> Any:
+    device = devices.get(call.first)
+    if device is None:
+        return call.run()
+    swapchain, *signals = device.objects_in(call, call.command.steps)
+    result = call.run()
+    if result in (vk.VK_SUCCESS, _SUBOPTIMAL):
+        _find(device, call, swapchain.handle).acquired(call.args[-1][0], signals)
+    return result
 
-    return wrapper
+
+def present(call: Call) -> Any:
+    if call.first not in queues:
+        return call.run()
+    (device, queue), info = queues[call.first], call.args[1][0]
+    named = device.objects_in(call, call.command.steps)
+    waits = [each for each in named if each.kind in (Kind.SEMAPHORE, Kind.FENCE)]
+    images = [
+        (_find(device, call, info.pSwapchains[index]), info.pImageIndices[index])
+        for index in range(info.swapchainCount)
+    ]
+    with queue.engine.lock:
+        result = call.run()
+        # A present that fails as out of date still waits for its semaphores.
+        for swapchain, index in images:
+            swapchain.presented(index, queue, waits)
+    return result
+
+
+def destroy_surface(call: Call) -> Any:
+    instance, surface, _ = call.args
+    for device in {each.device for each in _on_surface(address(surface))}:
+        _finish_late(device)
+    if not _on_surface(address(surface)):
+        return call.run()
+    allocator = identify(call, 2)
+    callbacks = allocator.callbacks if allocator else ffi.NULL
+    _surface_destroys[address(surface)] = partial(call.run, instance, surface, callbacks)
+    return None

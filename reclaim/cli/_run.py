@@ -1,23 +1,22 @@
 """`reclaim run`: run a program as `python` would, with `reclaim.auto` in the place of `vulkan`."""
 
 import argparse
-import atexit
 import builtins
-import contextlib
-import gc
 import importlib.machinery
 import io
 import os
 import pkgutil
 import runpy
-import signal
 import sys
 import types
 from collections.abc import Callable
 
 from reclaim.cli import _devices
+from reclaim.cli._ending import report_at_the_end
 
 _BAD_USAGE = 2
+
+_Program = tuple[str, Callable[[], None]]  # The folder that it imports from, and its start.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,18 +38,22 @@ def run(arguments: argparse.Namespace) -> int:
     if not argv:
         return _refuse("name a program to run, or a module after -m")
     try:
-        start = _module(argv) if arguments.module else _path(argv)
+        folder, start = _module(argv) if arguments.module else _path(argv)
     except OSError as error:
         return _refuse(f"cannot open {argv[0]!r}: {error.strerror}")
-    _devices.loader_version()  # Raises, with the remedy, if there is no loader.
-    from reclaim import auto
+    _import_binding(folder)
+    try:
+        from reclaim import auto
+        from reclaim.auto import _doors, _summary
+    except ImportError as error:
+        return _refuse(str(error))
 
     auto.configure(arguments.config)
-    sys.modules["vulkan"] = auto
-    ending = _Ending()
-    atexit.register(ending.run)  # First, so that it runs after the program's own handlers.
-    sys.modules["__main__"] = types.ModuleType("__main__")
-    vars(sys.modules["__main__"]).update(__builtins__=builtins, __annotations__={})
+    added = {"configure": auto.configure, "reclaimer_of": auto.reclaimer_of}
+    vars(_doors.package).update(added, __all__=auto.__all__)
+    sys.modules.update({"vulkan": _doors.package, "vulkan._vulkan": _doors.inner})
+    outcome = report_at_the_end(_summary.summary)
+    _replace_main()
     try:
         start()
     except SystemExit:
@@ -62,9 +65,31 @@ def run(arguments: argparse.Namespace) -> int:
         while frames is not None and frames.tb_frame.f_code.co_filename == __file__:
             frames = frames.tb_next
         sys.excepthook(type(error), error.with_traceback(frames), frames)
-        ending.interrupted = isinstance(error, KeyboardInterrupt)
+        outcome.interrupted = isinstance(error, KeyboardInterrupt)
         return 1
     return 0
+
+
+def _import_binding(folder: str) -> None:
+    """Import `vulkan` from where the program would, which may have a copy of its own."""
+    own = importlib.machinery.PathFinder.find_spec("vulkan", [folder])
+    path = sys.path.copy()
+    if own and own.origin and not sys.flags.safe_path:
+        sys.path.insert(0, folder)
+    try:
+        _devices.loader_version()  # Raises, with the remedy, if there is no loader.
+    except AttributeError:
+        pass  # It is some other module of that name, which reclaim.auto refuses.
+    finally:
+        sys.path[:] = path
+
+
+def _replace_main() -> None:
+    del sys.modules["__main__"]  # So that it is listed, and so ended, among the program's modules.
+    main = sys.modules["__main__"] = types.ModuleType("__main__")
+    vars(main).update(__builtins__=builtins)
+    if sys.version_info < (3, 14):
+        main.__annotations__ = {}
 
 
 def _refuse(message: str) -> int:
@@ -72,15 +97,15 @@ def _refuse(message: str) -> int:
     return _BAD_USAGE
 
 
-def _module(argv: list[str]) -> Callable[[], None]:
+def _module(argv: list[str]) -> _Program:
     def start() -> None:
         _enter(["-m", *argv[1:]], os.getcwd())
         _run_as_main(argv[0], set_argv=True)
 
-    return start
+    return os.getcwd(), start
 
 
-def _path(argv: list[str]) -> Callable[[], None]:
+def _path(argv: list[str]) -> _Program:
     path = os.path.join(os.getcwd(), argv[0])
 
     def start_folder() -> None:
@@ -88,19 +113,22 @@ def _path(argv: list[str]) -> Callable[[], None]:
         _run_as_main("__main__", set_argv=False)
 
     if pkgutil.get_importer(path) is not None:
-        return start_folder
+        return path, start_folder
     with io.open_code(path) as file:
         source = file.read()
+    folder = os.path.dirname(os.path.realpath(path))
 
     def start_script() -> None:
-        _enter(argv, os.path.dirname(os.path.realpath(path)))
+        _enter(argv, folder)
         main = vars(sys.modules["__main__"])
         loader = importlib.machinery.SourceFileLoader("__main__", path)
-        main.update(__file__=path, __cached__=None, __loader__=loader)
+        main.update(__file__=path, __loader__=loader)
+        if sys.version_info < (3, 15):
+            main.update(__cached__=None)
         compiled = pkgutil.read_code(io.BytesIO(source))
         exec(compiled or compile(source, path, "exec", dont_inherit=True), main)
 
-    return start_script
+    return folder, start_script
 
 
 def _enter(argv: list[str], folder: str, *, always: bool = False) -> None:
@@ -132,28 +160,3 @@ def _run_as_main(name: str, *, set_argv: bool) -> None:
     # What the interpreter calls for -m. The public `run_module` takes `__main__` and `sys.argv`
     # back when the module's body ends, while its threads and exit handlers still need them.
     runpy._run_module_as_main(name, set_argv)  # type: ignore[attr-defined]
-
-
-class _Ending:
-    """Prints the summary when the program has ended."""
-
-    def __init__(self) -> None:
-        self.interrupted = False
-        self._process = os.getpid()
-        self._own_main = sys.modules["__main__"]
-
-    def run(self) -> None:
-        from reclaim.auto._device import still_live
-        from reclaim.auto._summary import summary
-
-        if os.getpid() == self._process:  # Not in a forked child.
-            # Many programs clean up in `__del__`, so end their globals as the interpreter will.
-            sys.modules["__main__"] = self._own_main
-            gc.collect()
-            for stream, text in (sys.stdout, ""), (sys.__stderr__, summary(still_live())):
-                with contextlib.suppress(AttributeError, OSError, ValueError):  # Gone or closed.
-                    stream.write(text)  # type: ignore[union-attr]
-                    stream.flush()  # type: ignore[union-attr]
-        if self.interrupted:  # As Python does, so that a shell loop stops too.
-            signal.signal(signal.SIGINT, signal.SIG_DFL)
-            signal.raise_signal(signal.SIGINT)

@@ -9,7 +9,7 @@ import pytest
 import vulkan
 
 from reclaim import Config, auto
-from reclaim.auto import _device
+from reclaim.auto import _doors, _objects
 
 from support import address
 
@@ -20,14 +20,15 @@ from tutorial import App  # noqa: E402  (It needs the path above.)
 
 
 class WatchedApp(App):
-    def __init__(self, spy, version=(1, 2), **options):
+    def __init__(self, spy, births, version=(1, 2), **options):
         self.spy = spy
+        self.births = births
         self.closed = False
         self._gate = None
         self._gate_value = self._opened = 0
         super().__init__(auto, version, **options)
         # Not `reclaimer_of`, which turns off the shared look at the queues that most programs use.
-        self.reclaimer = _device.devices[self.device].reclaimer
+        self.reclaimer = _objects.devices[address(self.device)].reclaimer
 
     def on_message(self, message):
         pass
@@ -65,7 +66,12 @@ class WatchedApp(App):
             self.reclaimer.collect()
             if self.reclaimer.queue(self.queue).last.reached:
                 self.reclaimer.drain_sync(10)
-        return [self.spy.destroyed.count(address(handle)) for handle in handles]
+        return [self.count(handle) for handle in handles]
+
+    def count(self, handle):
+        """How often the latest object with this value has been destroyed."""
+        value = address(handle)
+        return self.spy.destroyed[self.births.get(value, 0) :].count(value)
 
     def close(self):
         if not self.closed:
@@ -76,13 +82,26 @@ class WatchedApp(App):
             self.closed = True
 
 
+@pytest.fixture(autouse=True, params=["layer", "no layer"])
+def layer(request, monkeypatch):
+    """The layer makes handle values unique, and users run without it."""
+    monkeypatch.setenv("TUTORIAL_LAYER", "on" if request.param == "layer" else "off")
+    return request.param == "layer"
+
+
 @pytest.fixture
-def make_app(spy):
-    apps = []
+def make_app(spy, monkeypatch):
+    apps, births, enter = [], {}, _objects.Object.enter
+
+    def note_birth(self, handle, site):
+        births[address(handle)] = len(spy.destroyed)
+        enter(self, handle, site)
+
+    monkeypatch.setattr(_objects.Object, "enter", note_birth)
 
     def make(*args, config=None, **options):
         auto.configure(config or Config(), get_device_proc_addr=spy.get_device_proc_addr)
-        apps.append(WatchedApp(spy, *args, **options))
+        apps.append(WatchedApp(spy, births, *args, **options))
         return apps[-1]
 
     yield make
@@ -99,19 +118,31 @@ def app(make_app):
 
 @pytest.fixture
 def intercept(monkeypatch):
-    """`intercept(name, hook)`: run `hook(*args)` before the binding's real call.
+    """`intercept(name, hook)`: run `hook(*args)` before the driver's function, whoever calls it.
 
-    If the hook returns a VkResult, that is returned in place of making the call.
+    If the hook returns a VkResult, that is returned in place of making the call. The driver's
+    function is `intercept.real(name)`.
     """
-    hooks = {}
-    call = vulkan._vulkan._callApi
+    real, errors = vulkan._vulkan.lib, []
 
-    def call_with_hook(function, *args):
-        result = hooks[function](*args) if function in hooks else None
-        return call(function, *args) if result is None else result
+    class Lib:
+        def __getattr__(self, name):
+            return getattr(real, name)
 
-    monkeypatch.setattr(vulkan._vulkan, "_callApi", call_with_hook)
-    return lambda name, hook: hooks.update({getattr(vulkan.lib, name): hook})
+    def intercept(name, hook):
+        def call(*args):
+            result = hook(*args)
+            return getattr(real, name)(*args) if result is None else result
+
+        callback = vulkan.ffi.callback("PFN_" + name, call, onerror=lambda *e: errors.append(e[1]))
+        setattr(vulkan._vulkan.lib, name, callback)
+        getattr(auto.lib, name)
+        monkeypatch.setattr(_doors._doorway.doors[getattr(real, name)], "function", callback)
+
+    monkeypatch.setattr(vulkan._vulkan, "lib", Lib())
+    intercept.real = lambda name: getattr(real, name)
+    yield intercept
+    assert errors == []
 
 
 @pytest.fixture

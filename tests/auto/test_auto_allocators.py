@@ -6,7 +6,6 @@ import pytest
 
 from reclaim import CountingAllocator
 from reclaim import auto as vk
-from reclaim.auto import _device
 
 
 class PythonAllocator:
@@ -104,12 +103,10 @@ def test_the_devices_allocator_is_never_called_by_another_thread(allocator, make
 
 
 def test_a_mismatched_allocator_raises_and_changes_nothing(app, allocator):
-    other = PythonAllocator()
     plain, custom = app.bare_buffer(), app.bare_buffer(allocator.struct())
     for buffer, given, cause in (
         (plain, allocator.struct(), "without an allocator"),
         (custom, None, "pAllocator is NULL"),
-        (custom, other.struct(), "another allocator"),
     ):
         with pytest.raises(ValueError, match=f"{cause}.*the allocator that it was created with"):
             vk.vkDestroyBuffer(app.device, buffer, given)
@@ -134,7 +131,7 @@ def test_another_threads_collect_does_not_call_the_devices_allocator(allocator, 
     app.hold_queue()
     vk.vkDestroyBuffer(app.device, buffer, None)
     on_another_thread(app.settle)
-    assert app.spy.count(buffer) == 0
+    assert app.count(buffer) == 0
 
 
 def test_a_kind_that_the_gpu_never_uses_does_not_wait_behind_its_allocators_backlog(app, allocator):
@@ -156,16 +153,24 @@ def test_a_thread_that_allocates_from_a_pool_uses_the_pools_allocator(app, alloc
     assert app.destroys(buffer) == [0]
 
 
-def test_a_device_finds_its_backlog_while_the_allocator_runs_for_another(make_app, allocator):
-    ending, other = make_app(), make_app()
-    vk.vkDestroyBuffer(other.device, other.bare_buffer(allocator.struct()), allocator.struct())
-    running, pending = other.bare_buffer(allocator.struct()), ending.bare_buffer(allocator.struct())
-    ending.hold_queue()
-    vk.vkDestroyBuffer(ending.device, pending, allocator.struct())
-    listed = []
-    allocator.on_free = lambda: listed.append(
-        _device.devices[ending.device].has_allocator_backlog()
+def test_a_compatible_allocator_is_accepted_and_is_the_one_that_runs(app, allocator):
+    other, freed = allocator.struct(), []
+    forward = vk.ffi.callback(
+        "PFN_vkFreeFunction", lambda *args: (freed.append(1), allocator._free(*args))[1]
     )
-    vk.vkDestroyBuffer(other.device, running, allocator.struct())
-    allocator.on_free = lambda: None
-    assert set(listed) == {True}
+    other.pfnFree = forward
+    vk.vkDestroyBuffer(app.device, app.bare_buffer(allocator.struct()), other)
+    assert (allocator.blocks, freed) == ({}, [1])
+
+
+def test_an_allocation_that_fails_takes_back_memory_from_its_own_allocator(
+    app, allocator, intercept
+):
+    info = vk.VkMemoryAllocateInfo(allocationSize=4096)
+    memory = vk.vkAllocateMemory(app.device, info, allocator.struct())
+    app.hold_queue()
+    vk.vkFreeMemory(app.device, memory, allocator.struct())
+    full = vk.VK_ERROR_OUT_OF_DEVICE_MEMORY
+    intercept("vkAllocateMemory", lambda *_: None if app.count(memory) else full)
+    vk.vkAllocateMemory(app.device, info, allocator.struct())
+    assert allocator.threads == {threading.get_ident()}

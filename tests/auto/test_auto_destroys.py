@@ -11,11 +11,9 @@ from tutorial import SIZE, Kernel
 
 from reclaim import AlreadyRetiredError, Config, Kind
 from reclaim import auto as vk
-from reclaim.auto import _device, _lifetimes, _objects, _summary
+from reclaim.auto import _objects, _sites
 
 from support import address
-
-HOST_ALLOCATION = vk.VK_EXTERNAL_MEMORY_HANDLE_TYPE_HOST_ALLOCATION_BIT_EXT
 
 
 def gated_batch_2(app):
@@ -40,14 +38,14 @@ def test_a_destroy_waits_for_earlier_submits_and_not_for_later_ones(make_app, ba
     app.open_gate()
     first.wait_sync(10)
     app.hold_queue()
-    app.spy.wait_for(lambda: app.spy.count(buffer) == 1)
+    app.spy.wait_for(lambda: app.count(buffer) == 1)
 
 
 def test_kinds_that_the_gpu_never_uses_do_not_wait(app):
     kernel = Kernel(app)
     app.hold_queue()
     kernel.destroy()
-    app.spy.wait_for(lambda: app.spy.count(kernel.module))
+    app.spy.wait_for(lambda: app.count(kernel.module))
     assert app.destroys(kernel.module, kernel.pipeline) == [1, 0]
 
 
@@ -188,16 +186,6 @@ def test_a_second_destroy_raises_while_pending_and_after_with_both_lines(app):
     assert app.destroys(buffer) == [1]
 
 
-def test_the_memory_of_past_destroys_is_bounded(monkeypatch):
-    monkeypatch.setattr(_objects, "_REMEMBERED", 4)
-    table = _objects.Table()
-    made = [_objects.Object(None, None, handle, None, "here") for handle in range(20)]
-    for each in made:
-        table.add(each)
-        table.remove(each, "there")
-    assert [handle for handle in range(20) if table.past(handle)] == list(range(12, 20))
-
-
 def test_the_wrong_device_raises_and_changes_nothing(make_app):
     own, other = make_app(), make_app()
     buffer = own.bare_buffer()
@@ -247,47 +235,6 @@ def test_the_reclaimer_can_be_used_beside_it(app):
     app.reclaimer.retire(handles[1])
     app.close()
     assert app.destroys(*handles) == [1, 1]
-
-
-def test_an_allocation_that_fails_is_tried_again_as_freed_memory_returns(app, intercept):
-    buffer, memory = app.buffer()
-    app.hold_queue()
-    app.destroy_buffer(buffer, memory)
-    attempts = []
-
-    def full_until_freed(*_):
-        attempts.append(app.spy.count(memory))
-        if len(attempts) == 2:
-            app.open_gate()
-        return None if attempts[-1] else vk.VK_ERROR_OUT_OF_DEVICE_MEMORY
-
-    intercept("vkAllocateMemory", full_until_freed)
-    app.buffer()
-    assert attempts == [0, 0, 1]
-
-
-def test_an_allocation_that_cannot_succeed_raises_the_bindings_error(app, intercept):
-    intercept("vkAllocateMemory", lambda *_: vk.VK_ERROR_OUT_OF_DEVICE_MEMORY)
-    with pytest.raises(vk.VkErrorOutOfDeviceMemory):
-        app.buffer()
-
-
-def imported_memory(app):
-    block = vk.ffi.new("char[]", 3 * 65536)
-    imported = vk.VkImportMemoryHostPointerInfoEXT(
-        handleType=HOST_ALLOCATION, pHostPointer=(address(block) + 65535) & -65536
-    )
-    info = vk.VkMemoryAllocateInfo(pNext=imported, allocationSize=65536)
-    return vk.vkAllocateMemory(app.device, info, None), block
-
-
-def test_imported_host_memory_is_freed_before_the_call_returns(make_app):
-    app = make_app(extensions=["VK_EXT_external_memory_host"])
-    memory, _block = imported_memory(app)
-    app.submit()
-    vk.vkFreeMemory(app.device, memory, None)
-    (call,) = [call for call in app.spy.calls if call.command == "vkFreeMemory"]
-    assert call.thread == threading.get_ident()
 
 
 def test_an_idle_wait_keeps_the_reclaimers_users_off_the_queue(app, intercept):
@@ -343,7 +290,7 @@ def test_a_fence_that_was_waited_for_and_reset_does_not_wait(app):
 
 def test_a_fence_that_is_submitted_again_waits_again_and_is_counted(app):
     def counted():
-        return sum(site.waited.get(Kind.FENCE, 0) for site in _summary._sites.values())
+        return sum(site.waited.get(Kind.FENCE, 0) for site in _sites.sites.values())
 
     fence, before = app.fence(), counted()
     app.submit(fence=fence)
@@ -376,29 +323,11 @@ def test_a_submit_between_two_destroys_is_seen_by_the_second(make_app, through):
     assert app.destroys(third) == [0]
 
 
-def test_imported_host_memory_that_a_recording_kept_blocks_no_submit(make_app, monkeypatch):
-    app = make_app(extensions=["VK_EXT_external_memory_host"])
-    monkeypatch.setattr(_lifetimes, "wait", lambda *_: pytest.fail("the submit waited"))
-    memory, _block = imported_memory(app)
-    external = vk.VkExternalMemoryBufferCreateInfo(handleTypes=HOST_ALLOCATION)
-    info = vk.VkBufferCreateInfo(pNext=external, size=SIZE, usage=3)
-    buffer = vk.vkCreateBuffer(app.device, info, None)
-    vk.vkBindBufferMemory(app.device, buffer, memory, 0)
-    commands = app.begin(app.command_pool())
-    vk.vkCmdFillBuffer(commands, buffer, 0, SIZE, 0)
-    vk.vkEndCommandBuffer(commands)
-    app.destroy_buffer(buffer, memory)
-    app.hold_queue()
-    app.submit(commands)
-    assert app.destroys(memory) == [0]
-    app.close()
-
-
 @pytest.mark.parametrize("busy", [0, 1])
 def test_a_destroy_waits_for_every_queue(make_app, monkeypatch, busy):
     """lavapipe has one queue, so a host timeline plays another."""
     app = make_app(config=Config(background=False))
-    device, timeline = _device.devices[app.device], app.reclaimer.host_timeline()
+    device, timeline = _objects.devices[address(app.device)], app.reclaimer.host_timeline()
     buffer, other = app.bare_buffer(), copy.copy(device.queues[0])
     other.engine = types.SimpleNamespace(timeline=timeline, last=timeline.at(1))
     app.hold_queue()
@@ -413,6 +342,6 @@ def test_a_destroy_waits_for_every_queue(make_app, monkeypatch, busy):
     finishers = [finish_real_queue, lambda: timeline.signal(1)]
     finishers[1 - busy]()
     app.reclaimer.collect()
-    early = app.spy.count(buffer)
+    early = app.count(buffer)
     finishers[busy]()
     assert (early, app.destroys(buffer)) == (0, [1])

@@ -6,7 +6,7 @@ from tutorial import Kernel
 
 from reclaim import ClosedError, Config, ShutdownTimeoutError, UnsupportedKindError
 from reclaim import auto as vk
-from reclaim.auto import _setup
+from reclaim.auto import _features
 
 from support import address
 
@@ -60,8 +60,8 @@ def test_a_failed_creation_raises_the_bindings_error_and_leaves_the_chain(app, i
 
 def test_a_device_without_timeline_semaphores_is_refused_by_name(make_app, monkeypatch):
     app = make_app((1, 1))
-    names = _setup._names
-    monkeypatch.setattr(_setup, "_names", lambda all_: names(all_) - {_setup._TIMELINE})
+    names = _features._names
+    monkeypatch.setattr(_features, "_names", lambda all_: names(all_) - {_features._TIMELINE})
     with pytest.raises(UnsupportedKindError, match=r"llvmpipe.* no VK_KHR_timeline_semaphore"):
         vk.vkCreateDevice(app.physical, app.device_info, None)
 
@@ -161,6 +161,6 @@ def test_the_last_fence_goes_only_after_an_idle_wait(app, intercept):
     app.hold_queue()
     app.submit(fence=fence)
     vk.vkDestroyFence(app.device, fence, None)
-    intercept("vkDeviceWaitIdle", lambda _: destroyed_before.append(app.spy.count(fence)))
+    intercept("vkDeviceWaitIdle", lambda _: destroyed_before.append(app.count(fence)))
     app.close()
     assert (destroyed_before, app.destroys(fence)) == ([0], [1])

@@ -11,6 +11,8 @@ from tutorial import SIZE, Kernel
 from reclaim import AlreadyRetiredError, Config
 from reclaim import auto as vk
 
+from support import address
+
 FOLDER = os.path.dirname(vk.__file__)
 
 
@@ -53,7 +55,7 @@ def test_a_destroy_may_meet_the_reset_of_a_command_buffer_that_used_the_object(a
 
 
 def test_a_second_destroy_is_caught_in_the_middle_of_a_creation(app):
-    def destroy_again(buffer):  # The validation layer never hands out a value twice.
+    def destroy_again(buffer):
         with pytest.raises(AlreadyRetiredError):
             vk.vkDestroyBuffer(app.device, buffer, None)
 
@@ -72,8 +74,11 @@ def test_a_set_that_is_let_go_during_its_pools_reset_is_not_freed_afterwards(app
         kernel.dispatch(commands, descriptors)
         kernel.free(descriptors)
         more = interrupted(partial(vk.vkResetCommandBuffer, commands, 0), line, reset_pool)
-        kernel.free(kernel.allocate())
-        assert app.destroys(descriptors) == [0]
+        later = kernel.allocate()
+        before = len(app.spy.destroyed)
+        kernel.free(later)
+        assert app.spy.destroyed[before:] == [address(later)]
+        assert address(descriptors) == address(later) or app.destroys(descriptors) == [0]
         if not more:
             break
 

@@ -1,14 +1,17 @@
-"""`reclaim.auto` offers what `vulkan` does, and finds handles where the registry says they are."""
+"""`reclaim.auto` offers what `vulkan` does, from beneath a copy of its functions."""
 
 import contextlib
 import inspect
+import pickle
+import types
 
 import pytest
 import vulkan
 
 from reclaim import Kind, auto
-from reclaim.auto import _scan
-from reclaim.auto._binding import Command
+from reclaim.auto import _binding, _doors
+
+from support import address
 
 
 def star(module):
@@ -22,13 +25,24 @@ def test_a_star_import_gives_exactly_the_bindings_names():
     assert auto.__version__ == vulkan.__version__
 
 
-def test_all_but_the_wrapped_commands_are_the_bindings_own_objects():
-    wrapped = {name for name in auto.__all__ if getattr(auto, name) is not getattr(vulkan, name)}
-    assert all(name.startswith("vk") for name in wrapped)
-    assert not wrapped & {"vkCmdDraw", "vkCmdDispatch", "vkMapMemory", "vkResetFences"}
-    assert {name for name in auto.__all__ if name.startswith(("vkCreate", "vkDestroy"))} <= wrapped
-    for name in wrapped:
+def test_commands_run_the_bindings_own_code_and_the_rest_are_its_own_objects():
+    copied = {name for name in auto.__all__ if getattr(auto, name) is not getattr(vulkan, name)}
+    assert copied == {"lib", *(name for name in auto.__all__ if name.startswith("vk"))}
+    for name in copied - {"lib"}:
+        assert getattr(auto, name).__code__ is getattr(vulkan, name).__code__
         assert inspect.signature(getattr(auto, name)) == inspect.signature(getattr(vulkan, name))
+    assert pickle.loads(pickle.dumps(auto.vkCreateBuffer)) is auto.vkCreateBuffer
+
+
+def test_lib_has_the_bindings_names_and_its_functions_cast_to_the_drivers_addresses():
+    assert auto._vulkan.lib is auto.lib
+    assert dir(auto.lib) == dir(vulkan.lib)
+    assert auto.lib.VK_SUCCESS == 0
+    assert auto.lib.vkMapMemory is vulkan.lib.vkMapMemory
+    for name in "vkGetInstanceProcAddr", "vkCreateBuffer":
+        cast = auto.ffi.cast("void *", getattr(auto.lib, name))
+        assert address(cast) == address(getattr(vulkan.lib, name))
+    assert not hasattr(auto.lib, "vkNoSuchCommand")
 
 
 def test_importing_patches_nothing_and_starts_no_thread(python):
@@ -45,55 +59,27 @@ for old, module in zip(before, (vulkan, vulkan._vulkan)):
     assert (result.returncode, result.stderr) == (0, "")
 
 
-def commands(functions):
-    for name, function in functions:
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda names: names.pop("_auto_handle"), "it has no _auto_handle"),
+        (lambda names: names.update(vkCmdDraw=lambda: None), "vkCmdDraw does not use _callApi"),
+    ],
+)
+def test_a_binding_of_another_shape_is_refused(change, cause):
+    other = types.SimpleNamespace(**vars(vulkan._vulkan))
+    change(vars(other))
+    with pytest.raises(ImportError, match=f"vulkan 9.9: .*{cause}; install vulkan=="):
+        _binding.check_shape(other, "9.9")
+
+
+def test_every_device_command_that_creates_or_destroys_has_a_handler():
+    core = [name for name in vars(vulkan) if name.startswith("vk")]
+    destroys, seen = {name for kind in Kind for name in kind.commands}, 0
+    for name in *core, *vulkan._vulkan._device_ext_funcs:
         with contextlib.suppress(vulkan.ffi.error):  # Of another platform.
-            yield Command(name, function)
-
-
-def extension_functions():
-    return commands((name, make(None)) for name, make in vulkan._vulkan._device_ext_funcs.items())
-
-
-def test_every_extension_command_that_creates_or_destroys_a_kind_is_wrapped():
-    destroys = {name for kind in Kind for name in kind.commands}
-    seen = 0
-    for command in extension_functions():
-        wrapper = auto._wrap(command.name, command.function)
-        if command.name in destroys or command.name.startswith("vkCreate"):
-            assert wrapper is not command.function, command.name
-            seen += 1
-    assert seen > 30
-
-
-def test_the_array_lengths_that_the_scan_infers_are_the_registrys():
-    registry = pytest.importorskip("vulkan_object").get_vulkan_object()
-    core = commands(item for item in vars(vulkan).items() if item[0].startswith("vk"))
-    pending, checked, wrong = [], set(), []
-
-    def check(owner, steps, members):
-        lengths = {member.name: member.length for member in members}
-        for step in steps:
-            if step.kind is None:
-                pending.append(step.ctype.item if step.pointer else step.ctype)
-            if step.pointer and step.name in lengths and lengths[step.name] != step.length:
-                wrong.append((owner, step.name))
-
-    for command in [*core, *extension_functions()]:
-        if command.name in registry.commands and command.name.startswith(
-            ("vkCmd", "vkCreate", "vkBind", "vkQueue", "vkAcquireNext")
-        ):
-            steps = _scan.ArgumentScanner(command).steps
-            check(command.name, steps, registry.commands[command.name].params)
-    for structure_type, name in _scan._struct_names().items():
-        extends = name in registry.structs and registry.structs[name].extends
-        if extends and (ctype := _scan._chained_type(structure_type)):
-            pending.append(ctype.item)
-    while pending:
-        ctype = pending.pop()
-        name = ctype.cname.removeprefix("struct ")
-        if name not in checked and name in registry.structs and name != "VkWriteDescriptorSet":
-            checked.add(name)
-            check(name, _scan.struct_steps(ctype), registry.structs[name].members)
-    assert len(checked) > 300
-    assert wrong == []
+            door = _doors._door(name, vulkan.ffi.cast("PFN_" + name, 0))
+            if name in destroys or name.startswith(("vkCreate", "vkAllocate", "vkCmdDraw")):
+                assert door.handler is not None, name
+                seen += 1
+    assert seen > 100

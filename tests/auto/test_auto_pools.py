@@ -8,6 +8,8 @@ from tutorial import Kernel
 from reclaim import AlreadyRetiredError, ReclaimError
 from reclaim import auto as vk
 
+OUT_OF_POOL_MEMORY = -1000069000  # The driver's code. The binding's has the wrong sign.
+
 
 def dispatched(app, kernel, *, submit=True):
     descriptors, commands = kernel.allocate(app.buffer()[0]), app.begin(app.command_pool())
@@ -22,10 +24,10 @@ def full_until_freed(app, intercept, descriptors, then=lambda: None):
     """lavapipe's pools never run out, so do what other drivers do."""
 
     def allocate(*_):
-        if app.spy.count(descriptors):
+        if app.count(descriptors):
             return None
         then()
-        return vk.VK_ERROR_OUT_OF_POOL_MEMORY
+        return OUT_OF_POOL_MEMORY
 
     intercept("vkAllocateDescriptorSets", allocate)
 
@@ -111,11 +113,11 @@ def test_a_pending_set_is_not_freed_after_its_pool_is_reset_or_destroyed(app, en
     if ending == "reset":
         vk.vkResetDescriptorPool(app.device, kernel.pool, 0)
         app.settle()
-        kernel.free(kernel.allocate())
+        kernel.allocate()
     else:
         kernel.destroy()
     app.close()
-    assert app.destroys(descriptors) == [0]
+    assert app.spy.count(descriptors) == 0
 
 
 @pytest.mark.parametrize("kind", ["command", "descriptor"])
@@ -158,14 +160,6 @@ def test_a_wrong_free_raises_and_frees_nothing(app):
     vk.vkDestroyCommandPool(app.device, pool, None)
     with pytest.raises(AlreadyRetiredError, match="VkCommandPool"):
         vk.vkFreeCommandBuffers(app.device, pool, 1, [good])
-
-
-def test_freeing_a_set_after_its_pool_was_reset_is_a_second_destroy(app):
-    kernel = Kernel(app)
-    descriptors = kernel.allocate()
-    vk.vkResetDescriptorPool(app.device, kernel.pool, 0)
-    with pytest.raises(AlreadyRetiredError):
-        kernel.free(descriptors)
 
 
 def test_a_command_buffer_that_was_submitted_through_the_reclaimer_is_not_freed_early(app):

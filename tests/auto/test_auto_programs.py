@@ -9,14 +9,17 @@ VALIDATION_FAILURE = 70
 
 
 @pytest.mark.parametrize("name", ["compute", "uploader", "swapchain"])
-def test_a_correct_program_keeps_its_output_and_a_careless_one_gets_it_too(name, python, request):
+def test_a_correct_program_keeps_its_output_and_a_careless_one_gets_it_too(
+    name, python, request, layer
+):
     if name == "swapchain":
         request.getfixturevalue("headless_surface")
     program = PROGRAMS / f"{name}.py"
     correct = python(program)
     assert correct.returncode == 0, correct.stdout + correct.stderr
-    careless = python(program, "careless")
-    assert (careless.returncode, "VUID-" in careless.stdout) == (VALIDATION_FAILURE, True)
+    if layer:  # Without it, what the careless one does is undefined.
+        careless = python(program, "careless")
+        assert (careless.returncode, "VUID-" in careless.stdout) == (VALIDATION_FAILURE, True)
 
     for arguments in [], ["careless"]:
         result = python("-W", "error", "-m", "reclaim", "run", program, *arguments)

@@ -280,7 +280,7 @@ def test_kept_memory_is_given_up_for_an_allocation_and_its_submit_is_refused(app
     vk.vkEndCommandBuffer(commands)
     app.destroy_buffer(*work)
     full = vk.VK_ERROR_OUT_OF_DEVICE_MEMORY
-    intercept("vkAllocateMemory", lambda *_: None if app.spy.count(work[1]) else full)
+    intercept("vkAllocateMemory", lambda *_: None if app.count(work[1]) else full)
     app.buffer()
     with pytest.raises(ReclaimError, match=r"VkDeviceMemory .* freed"):
         app.submit(commands)

@@ -7,11 +7,7 @@ import textwrap
 import pytest
 
 RUN = "-m", "reclaim", "run"
-EMPTY_SUMMARY = (
-    "reclaim: 0 destroys had to wait for the GPU\n"
-    "reclaim: 0 idle waits, 0.000 s\n"
-    "reclaim: 0 objects leaked\n"
-)
+EMPTY_SUMMARY = "reclaim: saw no device: this process made none through the `vulkan` package\n"
 INTROSPECTION = """
 import atexit, pickle, sys
 class Thing: pass
@@ -198,8 +194,130 @@ def test_with_one_changed_line_a_finalizer_may_clean_up_as_the_interpreter_ends(
     assert (result.returncode, result.stdout, result.stderr) == (0, "cleaned\n", "")
 
 
-def test_the_programs_own_modules_win_over_those_that_the_command_imported(python, write):
-    write("game/logging.py", "NAME = 'local'")
-    write("game/app.py", "import logging; print(logging.NAME)")
-    result = python(*RUN, "game/app.py")
+@pytest.mark.parametrize("folder", ["", "game/"])
+@pytest.mark.parametrize("module", ["logging", "random", "argparse", "trio"])
+def test_the_programs_own_modules_win_over_those_that_the_command_imported(
+    folder, module, python, write
+):
+    write(f"{folder}{module}.py", "NAME = 'local'")
+    write(f"{folder}app.py", f"import vulkan, {module}; print({module}.NAME)")
+    result = python(*RUN, f"{folder}app.py")
     assert (result.stdout, result.stderr) == ("local\n", EMPTY_SUMMARY)
+
+
+def test_the_bindings_files_submodules_and_callbacks_stay_reachable(python, write):
+    write(
+        "app.py",
+        """
+        import importlib.resources, importlib.util, pkgutil
+        import vulkan, vulkan._vulkancache
+        from vulkan._vulkan import lib
+
+        print(vulkan.__name__, vulkan.__file__, vulkan._vulkan.__file__, vulkan.__version__)
+        print(importlib.util.find_spec("vulkan").origin, lib is vulkan.lib)
+        print([each.name for each in pkgutil.iter_modules(vulkan.__path__)])
+        print(len(importlib.resources.files("vulkan").joinpath("vulkan.cdef.h").read_bytes()))
+        info = vulkan.VkDebugUtilsMessengerCreateInfoEXT(pfnUserCallback=lambda *_: 1)
+        print(info.pfnUserCallback(1, 1, vulkan.ffi.NULL, vulkan.ffi.NULL))
+        """,
+    )
+    plain, result = python("app.py"), python(*RUN, "app.py")
+    assert plain.stdout.endswith("\n1\n")
+    assert (result.stdout, result.stderr) == (plain.stdout, EMPTY_SUMMARY)
+
+
+@pytest.mark.parametrize("holder", ["owner = Owner()", "owner = Owner(); owner.cycle = owner"])
+@pytest.mark.parametrize("survives", ["", "sys.kept = sys.modules[__name__]"])
+def test_a_librarys_global_that_cleans_up_at_exit_is_no_leak(holder, survives, python, write):
+    write(
+        "library.py",
+        f"""
+        import sys, tutorial
+
+        class Owner(tutorial.App):
+            def __del__(self):
+                self.submit()
+                self.vk.vkDeviceWaitIdle(self.device)
+                self.destroy_buffer(*self.objects)
+                self.close()
+                print("cleaned")
+
+        {holder}
+        owner.objects = owner.buffer()
+        owner.submit()
+        {survives}
+        """,
+    )
+    write("app.py", "import library")
+    result = python("-W", "error", *RUN, "app.py")
+    assert (result.returncode, result.stdout) == (0, "cleaned\n"), result.stderr
+    assert result.stderr.startswith("reclaim: 0 destroys had to wait")
+    assert result.stderr.endswith("reclaim: 0 objects leaked\n")
+
+
+def test_a_call_through_wrapper_functions_is_reported_with_its_callers(python, write):
+    program = write(
+        "app.py",
+        """
+        import tutorial
+
+        def make(app):
+            return app.semaphore()  # wrapper
+
+        app = tutorial.App()
+        make(app)  # first
+        make(app)  # second
+        app.close()
+        """,
+    )
+    lines = python(*RUN, "app.py").stderr.splitlines()
+    assert lines[2] == "reclaim: 2 objects leaked"
+    assert all(
+        re.fullmatch(r"  1 VkSemaphore created at .*tutorial.py:\d+", s) for s in lines[3::3]
+    )
+    assert lines[4::3] == [f"      from {line_of(program, '# wrapper')}"] * 2
+    assert lines[5::3] == [f"      from {line_of(program, mark)}" for mark in ("first", "second")]
+
+
+def test_objects_that_other_code_made_are_counted(python, write):
+    program = write(
+        "app.py",
+        """
+        import tutorial, vulkan as vk
+
+        app = tutorial.App()
+        native = vk.ffi.cast("PFN_vkCreateEvent", vk.lib.vkCreateEvent)
+        out = vk.ffi.new("VkEvent *")
+        for _ in range(50):
+            native(app.device, [vk.VkEventCreateInfo()], vk.ffi.NULL, out)
+            vk.vkDestroyEvent(app.device, out[0], None)  # here
+        app.close()
+        """,
+    )
+    assert python(*RUN, "app.py").stderr.splitlines()[1:3] == [
+        "reclaim: 50 objects came from other code",
+        f"  50 VkEvent destroyed at {line_of(program, '# here')}",
+    ]
+
+
+@pytest.mark.parametrize("method", ["spawn", "fork"])
+def test_the_summary_says_that_it_leaves_out_multiprocessing_workers(method, python, write):
+    write(
+        "app.py",
+        f"""
+        import multiprocessing, tutorial
+
+        def work(number):
+            tutorial.App().close()
+            return number
+
+        if __name__ == "__main__":
+            with multiprocessing.get_context("{method}").Pool(2) as pool:
+                print(pool.map(work, [1, 2]))
+        """,
+    )
+    result = python(*RUN, "app.py")
+    assert (result.returncode, result.stdout) == (0, "[1, 2]\n"), result.stderr
+    assert result.stderr.startswith(
+        EMPTY_SUMMARY + "reclaim: 2 multiprocessing workers not covered"
+    )

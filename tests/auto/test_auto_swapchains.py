@@ -51,11 +51,11 @@ def test_the_semaphore_of_an_unfinished_acquire_stays_until_the_swapchain_goes(m
 def test_a_swapchain_is_gone_when_its_destroy_returns_and_after_its_presents(make_app, intercept):
     app = make_app(**PRESENTING)
     window, idle_waits = open_window(app), []
-    intercept("vkQueueWaitIdle", lambda _: idle_waits.append(app.spy.count(window.swapchain)))
+    intercept("vkQueueWaitIdle", lambda _: idle_waits.append(app.count(window.swapchain)))
     window.frame()
     window.destroy_targets()
     window.destroy_swapchain(window.swapchain)
-    assert (idle_waits, app.spy.count(window.swapchain)) == ([0], 1)
+    assert (idle_waits, app.count(window.swapchain)) == ([0], 1)
     window.destroy_surface()
 
 
@@ -66,7 +66,7 @@ def test_a_finished_swapchain_does_not_wait_for_other_work(make_app):
     app.settle()
     app.hold_queue()
     tear_down(window)
-    assert app.spy.count(window.swapchain) == 1
+    assert app.count(window.swapchain) == 1
     assert "vkWaitSemaphores" not in [
         call.command for call in app.spy.calls if call.thread == app.spy.calls[0].thread
     ]
@@ -91,4 +91,4 @@ def test_a_surface_that_is_destroyed_first_waits_for_its_swapchain(make_app):
     window.destroy_surface()
     window.destroy_targets()
     window.destroy_swapchain(window.swapchain)
-    assert app.spy.count(window.swapchain) == 1
+    assert app.count(window.swapchain) == 1

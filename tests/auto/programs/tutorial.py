@@ -10,8 +10,12 @@ SIZE = 16
 FOREVER = 2**64 - 1
 
 
+def has_layer():
+    return os.environ.get("TUTORIAL_LAYER") != "off"
+
+
 class App:
-    """An instance with validation, a device and a queue. `vk` is the binding to use."""
+    """An instance with a messenger, a device and a queue. `vk` is the binding to use."""
 
     def __init__(
         self,
@@ -38,7 +42,7 @@ class App:
         info = vk.VkInstanceCreateInfo(
             pNext=messenger,
             pApplicationInfo=application,
-            ppEnabledLayerNames=["VK_LAYER_KHRONOS_validation"],
+            ppEnabledLayerNames=["VK_LAYER_KHRONOS_validation"] if has_layer() else None,
             ppEnabledExtensionNames=["VK_EXT_debug_utils", *instance_extensions],
         )
         self.instance = vk.vkCreateInstance(info, None)

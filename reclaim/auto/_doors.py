@@ -1,0 +1,137 @@
+"""A second copy of the binding's functions, whose `lib` and `_callApi` lead through our doors.
+
+So the binding itself still reads keywords, makes out-parameters and raises its exceptions, and
+every call that matters reaches one handler, in C form, whichever way the program made it.
+"""
+
+import _thread
+import functools
+import threading
+import traceback
+import types
+from collections.abc import Callable
+from typing import Any
+
+from reclaim._core.door import Call, Door, Doorway, address
+from reclaim.auto import _handlers
+from reclaim.auto._binding import bare_package, ffi, vk
+from reclaim.auto._objects import devices, note_lost
+from reclaim.auto._registry import command_named
+from reclaim.auto._spent import spent
+
+_VK_ERROR_UNKNOWN = -13
+
+_doorway = Doorway(ffi, vk._auto_handle, spent, note_lost)
+_bare_lib = vk.lib
+# Programs keep raw function pointers for as long as they like, so these are never freed.
+_callbacks: dict[tuple[str, int], Any] = {}
+_behind_callback: dict[Any, Door] = {}
+
+
+def _door(name: str, function: Any) -> Door:
+    command = command_named(name)
+    if name in ("vkGetInstanceProcAddr", "vkGetDeviceProcAddr"):
+        return Door(_doorway, name, function, _get_proc_addr, command)
+    return Door(_doorway, name, function, _handlers.handler_of(command), command)
+
+
+def _get_proc_addr(call: Call) -> Any:
+    """Through `lib` the result must be a C function pointer, so there a door is a callback."""
+    found = call.run()
+    # A reclaimer that is still resolving its own commands must get the real ones.
+    unseen = call.command.name == "vkGetDeviceProcAddr" and call.first not in devices
+    if call.wrapped or unseen or not found:
+        return found
+    name = ffi.string(ffi.cast("char *", address(call.args[1]))).decode()
+    key = name, address(found)
+    if key not in _callbacks:
+        _callbacks.setdefault(key, _as_callback(name, found))
+    return ffi.cast(ffi.typeof(found), _callbacks[key])
+
+
+def _as_callback(name: str, found: Any) -> Any:
+    try:
+        function = ffi.cast("PFN_" + name, found)
+    except ffi.error:  # Newer than the binding.
+        return found
+    door = _door(name, function)
+    if door.handler is None:
+        return found
+    failure = _VK_ERROR_UNKNOWN if ffi.typeof(function).result.kind == "enum" else None
+    callback = ffi.callback("PFN_" + name, door, failure, _report)
+    _behind_callback[callback] = door
+    return callback
+
+
+def _report(_kind: object, error: BaseException, _frames: object) -> None:
+    """No exception can leave a callback."""
+    if isinstance(error, KeyboardInterrupt):
+        threading.Timer(0.001, _thread.interrupt_main).start()
+    else:
+        traceback.print_exception(error)
+
+
+class _Lib:
+    """The binding's `lib`, with a door in the place of each command that has a handler."""
+
+    def __getattr__(self, name: str) -> Any:
+        value = getattr(_bare_lib, name)
+        if name.startswith("vk"):
+            door = _doorway.doors[value] = _door(name, value)
+            value = value if door.handler is None else door
+        return vars(self).setdefault(name, value)
+
+    def __dir__(self) -> list[str]:
+        return dir(_bare_lib)
+
+
+class _Inner(types.ModuleType):
+    """Stands for `vulkan._vulkan`. Its namespace is the globals of the copied functions."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # The binding stores a program's callbacks by way of `sys.modules`, and reads them as its
+        # own globals.
+        if name.startswith("_internal_"):
+            setattr(vk, name, value)
+        super().__setattr__(name, value)
+
+
+def _copy(function: Any, namespace: dict[str, Any]) -> Any:
+    copy = types.FunctionType(function.__code__, namespace, None, function.__defaults__)
+    copy.__module__ = "reclaim.auto"  # Where `pickle` finds it.
+    return copy
+
+
+def _with_door(name: str, wrap: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    @functools.lru_cache(maxsize=64)  # Programs look a command up at each use.
+    def wrap_door(function: Any) -> Any:
+        return wrap(_behind_callback.get(function) or _door(name, function))
+
+    return wrap_door
+
+
+def _make_inner() -> types.ModuleType:
+    inner = _Inner(vk.__name__)
+    names = vars(inner)
+    names.update(vars(vk), lib=_Lib(), _callApi=_doorway.call_api)
+    for name, value in vars(vk).items():
+        if isinstance(value, types.FunctionType):
+            if name.startswith("vk"):
+                names[name] = _copy(value, names)
+            elif name.startswith("_wrap_vk"):
+                names[name] = _with_door(name.removeprefix("_wrap_"), _copy(value, names))
+    for table in "_instance_ext_funcs", "_device_ext_funcs":
+        names[table] = {name: names[wrap.__name__] for name, wrap in names[table].items()}
+    return inner
+
+
+def _make_package() -> types.ModuleType:
+    made = types.ModuleType(bare_package.__name__)
+    names = vars(made)
+    names.update(vars(bare_package), _vulkan=inner)
+    names.update(item for item in vars(inner).items() if not item[0].startswith("_"))
+    return made
+
+
+inner = _make_inner()
+package = _make_package()

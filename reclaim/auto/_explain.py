@@ -1,0 +1,66 @@
+"""A device's reclaimer, whose `explain` also shows what recordings keep."""
+
+import dataclasses
+import types
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+from reclaim._core import foreign
+from reclaim._explain import Explanation, Obstacle
+from reclaim._reclaimer import Reclaimer
+from reclaim._resource import Resource
+from reclaim.auto._graph import Graph
+from reclaim.auto._objects import Object
+
+_MOST_NAMED = 5
+
+
+class DeviceReclaimer(Reclaimer):
+    _graph = Graph()
+
+    def explain(self, resource: Any = None) -> Explanation:
+        kept = {
+            each: None
+            for recording in list(self._graph.active)
+            for each in list(recording.kept)
+            if isinstance(each, Object)
+        }
+        if resource is not None:
+            found = [each for each in kept if _stands_for(resource, each)]
+            return Explanation((_obstacle(found[:1]),)) if found else super().explain(resource)
+        groups: dict[object, list[Object]] = {}
+        for each in kept:
+            groups.setdefault(each.keepers, []).append(each)
+        plain = super().explain()
+        tracked = [each for each in kept if each.resource is not None]
+        return dataclasses.replace(
+            plain,
+            obstacles=(*plain.obstacles, *map(_obstacle, groups.values())),
+            live=plain.live - len(tracked),
+            live_bytes=plain.live_bytes - sum(each.size for each in tracked),
+        )
+
+
+def _stands_for(given: Any, kept: Object) -> bool:
+    if isinstance(given, Resource):
+        return given is kept.resource
+    return foreign.address(given, "a handle") == kept.value
+
+
+def _obstacle(kept: list[Object]) -> Obstacle:
+    return Obstacle(
+        why="recording",
+        count=len(kept),
+        size=sum(each.size for each in kept),
+        age=0.0,
+        kinds=types.MappingProxyType(dict(Counter(each.kind.type_name for each in kept))),
+        objects=_first(
+            f"{each}, destroyed at {each.destroyed.text}" for each in kept if each.destroyed
+        ),
+        holders=_first(sorted(recording.label for recording in kept[0].keepers)),
+    )
+
+
+def _first(texts: Iterable[str]) -> tuple[str, ...]:
+    return tuple(text for text, _ in zip(texts, range(_MOST_NAMED), strict=False))

@@ -1,0 +1,65 @@
+"""The places in the program that call Vulkan, each with what happened there."""
+
+import sys
+from collections import Counter
+from types import CodeType, FrameType
+
+from reclaim._core.door import stack_key
+from reclaim._creation import create_and_track
+from reclaim._kinds import Kind
+
+_CALLERS_SHOWN = 5
+_DEPTH = _CALLERS_SHOWN + 5  # Up to four frames are this package's and the binding's.
+_MOST_REMEMBERED = 8192
+_OURS = __package__ + ".", "vulkan._vulkan"
+# What starts a program, a thread or an import. Nothing beyond these is worth showing.
+_STARTERS = "reclaim.cli.", "runpy", "threading", "importlib._bootstrap", "_frozen_importlib"
+
+
+class Site:
+    """A source line, and the lines that called it. Threads take no lock to count."""
+
+    def __init__(self, lines: tuple[str, ...], *, in_reclaimer: bool = False) -> None:
+        self.text, *self.callers = lines or ("unknown",)
+        self.in_reclaimer = in_reclaimer  # In `Reclaimer.create`, which tracks what it makes.
+        self.waited: dict[Kind, int] = {}  # Destroys that had to wait for the GPU.
+        self.early: Counter[str] = Counter()  # Destroys that came before the submit.
+        self.foreign: Counter[str] = Counter()  # Destroys of objects that other code made.
+        self.leaked: Counter[str] = Counter()
+        self.idle_waits: Counter[str] = Counter()
+        self.idle_seconds: dict[str, float] = {}
+
+
+sites: dict[tuple[str, ...], Site] = {}
+# A key is good only while its code objects live, so they are kept beside it.
+_by_key: dict[bytes, tuple[Site, list[CodeType]]] = {}
+
+
+def caller() -> Site:
+    """Where the program made the call that is being handled."""
+    key = stack_key(_DEPTH)
+    known = _by_key.get(key)
+    if known is None:
+        if len(_by_key) >= _MOST_REMEMBERED:
+            _by_key.clear()
+        known = _by_key[key] = _look_up()
+    return known[0]
+
+
+def _look_up() -> tuple[Site, list[CodeType]]:
+    frames: list[FrameType] = [sys._getframe(1)]
+    while len(frames) < _DEPTH and (outer := frames[-1].f_back):
+        frames.append(outer)
+    shown: list[FrameType] = []
+    for frame in frames:
+        module = str(frame.f_globals.get("__name__"))
+        if module.startswith(_STARTERS):
+            break
+        if not module.startswith(_OURS):
+            shown.append(frame)
+    lines = tuple(
+        f"{each.f_code.co_filename}:{each.f_lineno}" for each in shown[: 1 + _CALLERS_SHOWN]
+    )
+    in_reclaimer = bool(shown) and shown[0].f_code is create_and_track.__code__
+    site = sites.get(lines) or sites.setdefault(lines, Site(lines, in_reclaimer=in_reclaimer))
+    return site, [each.f_code for each in frames]

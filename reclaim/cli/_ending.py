@@ -1,0 +1,56 @@
+"""Prints `reclaim run`'s summary after the program's last finalizer.
+
+Exit handlers run too early for that: many programs clean up in the `__del__` of a global. Python
+ends those later, and then empties the modules that are left, in the reverse order of their import.
+So the summary is the finalizer of a module that is listed after ours and before the program's.
+"""
+
+import atexit
+import contextlib
+import ctypes
+import dataclasses
+import gc
+import os
+import signal
+import sys
+import types
+from collections.abc import Callable
+
+
+@dataclasses.dataclass
+class Outcome:
+    interrupted: bool = False
+    workers: int = 0
+
+
+def report_at_the_end(summary: Callable[[int], str]) -> Outcome:
+    """Call once all of reclaim is imported, and none of the program."""
+    outcome = Outcome()
+    atexit.register(_count_workers, outcome)
+    marker = sys.modules[__name__ + "_marker"] = types.ModuleType(__name__ + "_marker")
+    vars(marker)["report"] = _Report(summary, outcome)
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(marker))  # So that it is one of those left.
+    return outcome
+
+
+def _count_workers(outcome: Outcome) -> None:
+    if process := getattr(sys.modules.get("multiprocessing.process"), "BaseProcess", None):
+        # Each is named for its number: "BaseProcess-3".
+        outcome.workers = int(process().name.rpartition("-")[2].rpartition(":")[2]) - 1
+
+
+class _Report:
+    def __init__(self, summary: Callable[[int], str], outcome: Outcome) -> None:
+        self._summary, self._outcome, self._process = summary, outcome, os.getpid()
+
+    def __del__(self) -> None:
+        if os.getpid() == self._process:  # Not in a forked child.
+            gc.collect()
+            text = self._summary(self._outcome.workers)
+            for stream, output in (sys.stdout, ""), (sys.__stderr__, text):
+                with contextlib.suppress(AttributeError, OSError, ValueError):  # Gone or closed.
+                    stream.write(output)  # type: ignore[union-attr]
+                    stream.flush()  # type: ignore[union-attr]
+        if self._outcome.interrupted:  # As Python does, so that a shell loop stops too.
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGINT)

@@ -1,0 +1,83 @@
+"""The table of where handles are is Khronos' registry's, and fits the binding's structs."""
+
+import pathlib
+import re
+
+import vulkan
+
+from reclaim.auto import _registry
+from reclaim.auto._registry import FOLLOWED_IF, TABLE, struct_type
+from tools import registry_table
+
+# Ignored pointers that no rule of the table follows, and why none is needed.
+READ_BY_HAND = {
+    ("VkCommandBufferBeginInfo", "pInheritanceInfo"),  # By the command buffer's level.
+    ("VkWriteDescriptorSet", "pImageInfo"),  # These three by the descriptor type.
+    ("VkWriteDescriptorSet", "pBufferInfo"),
+    ("VkWriteDescriptorSet", "pTexelBufferView"),
+    ("vkFreeCommandBuffers", 3),  # These two by the free itself.
+    ("vkFreeDescriptorSets", 3),
+}
+LEAD_ONLY_TO_SHADER_MODULES = {("VkGraphicsPipelineCreateInfo", "pStages")}
+
+
+def test_the_table_is_what_the_registry_gives():
+    assert registry_table.TABLE.read_text() == registry_table.text()
+
+
+def test_every_pointer_that_vulkan_may_ignore_has_a_rule():
+    conditional = {
+        (name, member["at"])
+        for section, members in (("commands", "inputs"), ("structs", "members"))
+        for name, entry in TABLE[section].items()
+        for member in entry[members]
+        if member.get("conditional") and member.get("pointers")
+    }
+    assert conditional == {*FOLLOWED_IF, *READ_BY_HAND, *LEAD_ONLY_TO_SHADER_MODULES}
+    assert _registry.struct_steps("VkPipelineShaderStageCreateInfo", with_chain=False) == ()
+
+
+def test_every_member_is_in_the_binding_and_every_length_is_a_uint32():
+    checked = 0
+    for name, entry in TABLE["structs"].items():
+        if ctype := struct_type(name):
+            fields = {field: about.type for field, about in ctype.fields}
+            _registry.struct_steps(name)
+            for member in entry["members"]:
+                assert member["at"] in fields
+                if "length" in member:
+                    assert fields[member["length"]].cname == "uint32_t"
+                checked += 1
+    assert checked > 200
+
+
+def test_every_command_of_the_binding_has_its_parameters_where_the_table_says():
+    checked = 0
+    for name, entry in TABLE["commands"].items():
+        if hasattr(vulkan, name) or name in vulkan._vulkan._device_ext_funcs:
+            try:
+                types = vulkan.ffi.typeof("PFN_" + name).args
+            except vulkan.ffi.error:  # Of another platform.
+                continue
+            assert isinstance(_registry.Command(name).steps, tuple)
+            for member in entry["inputs"]:
+                ctype = types[member["at"]]
+                for _ in range(member.get("pointers", 0)):
+                    ctype = ctype.item
+                known = member["type"] in TABLE["structs"] and struct_type(member["type"])
+                assert ctype is (known or vulkan.ffi.typeof(member["type"])), name
+                if "length" in member:
+                    assert types[member["length"]].cname == "uint32_t"
+                checked += 1
+    assert checked > 400
+
+
+def test_every_constant_taken_from_the_binding_is_there_with_the_registrys_value():
+    values = registry_table.Registry().values
+    folder = pathlib.Path(_registry.__file__).parent
+    names = {
+        n for path in folder.glob("*.py") for n in re.findall(r"vk\.(VK_\w+)", path.read_text())
+    }
+    assert len(names) > 20
+    for name in names:
+        assert getattr(vulkan, name) == values.get(name, getattr(vulkan, name)), name
