@@ -34,7 +34,7 @@ setup(
         [
             extension("ledger", "*.pxi", "*.h"),
             extension("allocator", "allocator.h"),
-            extension("door"),
+            extension("door", "auto/*.pxi"),
         ],
         build_dir="build/cython",
         compiler_directives={"language_level": 3},

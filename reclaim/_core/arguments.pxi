@@ -130,6 +130,8 @@ cdef inline uint64_t read_size(object size) except? 0xFFFFFFFFFFFFFFFF:
 
 
 cpdef list each(object items, str role):
+    if items is EMPTY:
+        return []
     try:
         iterator = iter(items)
     except TypeError:

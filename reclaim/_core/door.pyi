@@ -1,12 +1,205 @@
-from collections.abc import Callable
-from typing import Any, TypeAlias, final
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import Any, Generic, TypeVar, final
 
+from reclaim._core.ledger import Ledger
+from reclaim._errors import ReclaimError
 from reclaim._kinds import Kind
+from reclaim._queue import Queue
+from reclaim._resource import Resource
+from reclaim._timeline import Point
 
-_Missing: TypeAlias = Callable[[Kind, int, bool], object]
+_T = TypeVar("_T")
 
-def address(value: object) -> int: ...
-def stack_key(depth: int) -> bytes: ...
+def address(value: object) -> int:
+    """The value of a handle or pointer in C form, or where a struct or bytes object lies."""
+
+@final
+class StackCache(Generic[_T]):
+    """Remembers what `look_up` gives for the innermost `depth` Python calls, for `most` stacks.
+
+    `look_up` also returns their code objects, since a stack is known only while those live.
+    """
+
+    def __init__(self, depth: int, most: int, look_up: Callable[[], tuple[_T, object]]) -> None: ...
+    def current(self) -> _T: ...
+
+# In these three, `created` and `destroyed` are sites, and a kind of None means a VkDevice.
+def mark_spent(handle: object, kind: Kind | None, created: object, destroyed: object) -> int: ...
+def refuse_spent(handle: object, command: str) -> int: ...
+def destroyed_error(
+    command: str, kind: Kind | None, value: int, created: object, destroyed: object
+) -> ReclaimError: ...
+def tick() -> int:
+    """Orders the commands of recordings and the queries of device addresses."""
+
+class Node:
+    addressed: int
+    """The tick at which the program first took its device address."""
+    loose: bool
+    """Whether work may use it without using all that it refers to."""
+    keepers: frozenset[Any]
+    @property
+    def uses(self) -> dict[Any, int]: ...
+    @property
+    def users(self) -> set[Any]: ...
+    @property
+    def last_uses(self) -> dict[object, Point]:
+        """The last submits that used it, besides those of the nodes that still reach it."""
+    @property
+    def stale(self) -> set[Any] | None:
+        """What it reaches that the program has destroyed, and that is not yet gone."""
+    def link(self, used: Iterable[Node]) -> None: ...
+    def unlink(self, in_flight: dict[object, Point]) -> None:
+        """Leave the graph. What it used inherits the work that is `in_flight`."""
+    def note_uses(self, uses: dict[object, Point]) -> None: ...
+    def above(self) -> dict[Any, bool]:
+        """Itself and all that reach it, each with whether it does so for certain."""
+    def mark_stale(self, holders: Iterable[Node]) -> None: ...
+    def unmark_stale(self) -> None: ...
+
+class RecordingBase(Node):
+    follows_addresses: bool
+    """Whether it may follow the device addresses that were taken before `last_command`."""
+    is_opaque: bool
+    """Whether it executes commands that we did not see."""
+    submitted: bool
+    lost: str | None
+    """Why it must not be submitted."""
+    @property
+    def secondaries(self) -> list[Any]:
+        """The recordings that it executes."""
+    @property
+    def last_command(self) -> int: ...
+    def note(self, used: list[Any]) -> None:
+        """Call before the driver records a command that names these objects."""
+
+class DeviceBase:
+    """A subclass gives `look`, `meet`, `attend` and `foreign`. `track` is like the ledger's.
+
+    Past `most_bytes` or 100,000 objects, garbage waits only for the work that may use it.
+    """
+
+    last_look: tuple[int, float, list[Point]]
+    """The epoch, the expiry and the result of a `look`."""
+    waiting_allocators: set[Any]
+    polled: bool
+    """Whether no waiter thread destroys for it."""
+    def __init__(
+        self,
+        ledger: Ledger,
+        graph: Any,
+        allocator: Any,
+        retired: deque[Any],
+        track: Callable[..., Resource],
+        most_bytes: int,
+    ) -> None: ...
+    @property
+    def live(self) -> dict[Kind, dict[int, Any]]: ...
+    @property
+    def dying(self) -> dict[Kind, dict[int, Any]]:
+        """Destroyed by the program, and perhaps not yet gone."""
+    @property
+    def retired(self) -> deque[Any]:
+        """Those of `dying` that the reclaimer will destroy, oldest first."""
+    @property
+    def graph(self) -> Any: ...
+    @property
+    def ledger(self) -> Ledger: ...
+    @property
+    def allocator(self) -> Any:
+        """What the driver uses for objects that have no allocator of their own."""
+    @property
+    def epoch(self) -> int: ...
+    def end_epoch(self) -> None:
+        """Call after each submit and wait, to void the last look."""
+    def note_unseen(self, uses: dict[object, Point]) -> None:
+        """These submits have commands that we did not see, and so may use anything."""
+    def in_flight(self) -> list[Point]:
+        """The points that cover all work submitted so far, less those seen to be reached."""
+    def uses_of(self, above: dict[Any, bool]) -> dict[object, Point]:
+        """The last submits that were seen to reach a node."""
+    def drop_uses(self, user: Node, used: list[Any]) -> None:
+        """Undo one `link`, and let go of what was kept through it alone."""
+    def prune(self) -> None:
+        """Forget the oldest retired objects, as far as they are gone."""
+
+class ObjectBase(Node):
+    """A subclass gives `tracked_from_creation`, `track_late` and `is_unused`."""
+
+    value: int
+    handle: Any
+    size: int
+    allocator: Any
+    created: Any
+    """Its site, or None if other code made it."""
+    destroyed: Any
+    resource: Resource | None
+    scarce: bool
+    """To defer it would show, so it waits only for the work that may use it."""
+    came_early: bool
+    """Whether the summary has counted its destroy as one before the submit."""
+    claimed: bool
+    """Whether its real destroy has begun. Only for one without a resource."""
+    def __init__(self, device: DeviceBase, kind: Kind) -> None: ...
+    @property
+    def device(self) -> Any: ...
+    @property
+    def kind(self) -> Kind: ...
+    @property
+    def twin(self) -> Any:
+        """An older object with the same handle value."""
+    @property
+    def in_doubt(self) -> bool:
+        """Whether its value was handed out again, so that it may be gone unseen."""
+    def enter(self, handle: Any, site: Any, allocator: Any) -> None:
+        """The driver has made it."""
+    def is_handed_over(self) -> bool:
+        """Whether the program has retired this live object on the reclaimer itself."""
+    def leave_table(self, site: Any) -> None: ...
+    def end(self, given: object, site: Any) -> None:
+        """The program destroys it, by the Python object `given`."""
+    def destroy(self, site: Any) -> None:
+        """Give it to the recordings that need it, or else `finish` it."""
+    def finish(self) -> bool:
+        """Destroy it, now or after the work in flight. Returns whether it has to wait."""
+    def with_unnamed_uses(
+        self, uses: dict[object, Point], points: list[Point]
+    ) -> dict[object, Point]:
+        """`uses`, and the work among `points` that may use it though we saw no command for it."""
+    def retire(self, points: list[Point]) -> None: ...
+    def forget(self) -> None:
+        """It is gone."""
+
+class QueueBase:
+    """A subclass gives `release_fence`."""
+
+    fence: int
+    """Of the submit at `point`. A point does not cover its own fence, but the next one does."""
+    fence_keeper: Any
+    def __init__(self, device: DeviceBase, engine: Queue, handle: Any) -> None: ...
+    @property
+    def device(self) -> Any: ...
+    @property
+    def engine(self) -> Queue: ...
+    @property
+    def point(self) -> Point:
+        """Of the program's last submit."""
+    def submitted(self, point: Point, fence: int, recordings: list[Any]) -> None: ...
+
+def submit(queues: dict[int, Any], call: Call) -> int:
+    """The handler of vkQueueSubmit and vkQueueSubmit2."""
+
+def write_descriptors(
+    target: ObjectBase, binding: int, element: int, descriptors: list[list[Any]]
+) -> None:
+    """Put these in a set's `slots`, which are numbered from the `starts` of its bindings."""
+
+def apply_writes(writes: list[Any]) -> None:
+    """`write_descriptors` for each list of a set, a binding, an element and descriptors."""
+
+def destroy_plainly(call: Call, devices: dict[int, Any], sites: StackCache[Any]) -> bool:
+    """`end` a live object that no allocator concerns. Returns False if the call needs more."""
 
 @final
 class Step:
@@ -39,23 +232,14 @@ class Step:
     @property
     def inner(self) -> tuple[Step, ...] | None: ...
 
-def scan(
-    steps: tuple[Step, ...], pointer: object, tables: dict[Kind, dict[int, Any]], missing: _Missing
-) -> list[Any]:
-    """For each handle that is not null, its entry in `tables`, or what `missing` gives, if any."""
-
 @final
 class Doorway:
-    """`spent` maps the `id` of a handle object to a pair, whose second item has `error(command)`.
-
-    `on_lost` gets the first argument of each call that returns VK_ERROR_DEVICE_LOST.
-    """
+    """`on_lost` gets the first argument of each call that returns VK_ERROR_DEVICE_LOST."""
 
     def __init__(
         self,
         ffi: Any,
         read_as_binding: Callable[[Any, Any], Any],
-        spent: dict[int, Any],
         on_lost: Callable[[int], None],
     ) -> None: ...
     @property
@@ -105,7 +289,11 @@ class Call:
         """Whether it came through one of the binding's Python functions."""
     def run(self, *args: Any) -> Any:
         """Call the real function, with the call's own arguments unless others are given."""
-    def scan(
-        self, steps: tuple[Step, ...], tables: dict[Kind, dict[int, Any]], missing: _Missing
-    ) -> list[Any]:
-        """`scan` the arguments, as a struct with eight bytes for each."""
+    def objects(self, device: DeviceBase, steps: tuple[Step, ...]) -> list[Any]:
+        """Scan the arguments, as a struct with eight bytes for each.
+
+        A handle that is not null gives its live object, or what `device.meet` gives, if any.
+        """
+    def objects_at(
+        self, device: DeviceBase, steps: tuple[Step, ...], pointer: object
+    ) -> list[Any]: ...

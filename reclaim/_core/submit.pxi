@@ -204,14 +204,18 @@ cdef int32_t call_driver(
 
 
 cdef int append_work(Submission submission, SemaphoreSubmitInfo* signal) noexcept nogil:
-    """Add our batch and its signal. Returns 1 if the signal needed a batch of its own."""
+    """Add our batch and its signal. Returns how many batches that took, less one."""
     cdef SubmitInfo* batch = submission.batches + submission.batch_count
     cdef TimelineSubmitInfo* values = &submission.values
     cdef bint separate = submission.work.signal_count or submission.fence_is_tracked
-    batch[0] = submission.work
+    cdef bint shares = not separate and may_share_last_batch(submission)
+    if shares:
+        batch -= 1
+    else:
+        batch[0] = submission.work
+        values.wait_count = batch.wait_count
     batch.next = values
     values.type = TIMELINE_SUBMIT_INFO
-    values.wait_count = batch.wait_count
     if separate:
         batch += 1
         batch.type = SUBMIT_INFO
@@ -220,7 +224,15 @@ cdef int append_work(Submission submission, SemaphoreSubmitInfo* signal) noexcep
     batch.signal_count = values.signal_count = 1
     batch.signal_semaphores = &signal.semaphore
     values.signal_values = &signal.value
-    return separate
+    return -1 if shares else separate
+
+
+cdef inline bint may_share_last_batch(Submission submission) noexcept nogil:
+    """Each batch costs the driver about as much as a call."""
+    if submission.batch_count == 0 or submission.work.command_buffer_count:
+        return False
+    cdef SubmitInfo* last = submission.batches + submission.batch_count - 1
+    return last.next == NULL and last.signal_count == 0
 
 
 def submit(

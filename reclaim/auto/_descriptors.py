@@ -4,17 +4,18 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from reclaim._core.door import Call, Step
+from reclaim._core.door import Call, Step, apply_writes, write_descriptors
 from reclaim._kinds import Kind
 from reclaim.auto._binding import elements, ffi, find_in_chain, vk
-from reclaim.auto._graph import NO_USES, Uses
+from reclaim.auto._graph import Uses
 from reclaim.auto._objects import Object, devices
 from reclaim.auto._pools import NOTHING, Child, command_buffers
-from reclaim.auto._recording import record, use
+from reclaim.auto._recording import record
 from reclaim.auto._registry import DESCRIPTOR_STEPS, Steps, handle_step, written_descriptors
 
 _FLAGS = vk.VK_STRUCTURE_TYPE_DESCRIPTOR_SET_LAYOUT_BINDING_FLAGS_CREATE_INFO
 _VARIABLE_COUNT = 8
+_NO_STARTS: dict[int, int] = {}  # For a layout that other code made.
 _SAMPLING = vk.VK_DESCRIPTOR_TYPE_SAMPLER, vk.VK_DESCRIPTOR_TYPE_COMBINED_IMAGE_SAMPLER
 
 
@@ -42,12 +43,12 @@ _COPIES = _argument(
 class SetLayout(Object, kinds=[Kind.DESCRIPTOR_SET_LAYOUT]):
     """Numbers a set's descriptors through all its bindings, since an update runs into the next."""
 
-    loose = True  # No shader need use its immutable samplers.
-    starts: Mapping[int, int] = NOTHING
+    starts = _NO_STARTS
     needs: Mapping[int, int] = NOTHING
     sets_are_loose = True
 
     def describe(self, info: Any) -> None:
+        self.loose = True  # No shader need use its immutable samplers.
         bindings = elements(info.pBindings, info.bindingCount)
         flags = [0] * len(bindings)
         chained = find_in_chain(info, _FLAGS, "VkDescriptorSetLayoutBindingFlagsCreateInfo")
@@ -67,34 +68,17 @@ class SetLayout(Object, kinds=[Kind.DESCRIPTOR_SET_LAYOUT]):
 
 
 class DescriptorSet(Child, kinds=[Kind.DESCRIPTOR_SET]):
-    loose = True
-    _starts: Mapping[int, int] = NOTHING
-
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
+        self.loose = True
+        self.starts = _NO_STARTS
         self.slots: dict[int, list[Object]] = {}
 
     def describe(self, info: SetLayout) -> None:
-        self._starts, self.needs, self.loose = info.starts, info.needs, info.sets_are_loose
+        self.starts, self.needs, self.loose = info.starts, info.needs, info.sets_are_loose
 
-    def slot(self, binding: int, element: int) -> int:
-        return self._starts.get(binding, binding << 32) + element
-
-    def write(self, first: int, descriptors: list[list[Object]]) -> None:
-        slots = self.slots
-        replaced: list[Object] = []
-        for slot, objects in enumerate(descriptors, first):
-            before = slots.get(slot)
-            if objects != before:
-                slots[slot] = objects
-                self.link(objects)
-                replaced += before or ()
-        if replaced:
-            device = self.device
-            in_flight = (self.users or self.last_uses) and device.in_flight()
-            device.graph.drop_uses(self, replaced, self.own_uses() if in_flight else NO_USES)
-
-    def read(self, first: int, count: int) -> list[list[Object]]:
+    def read(self, binding: int, element: int, count: int) -> list[list[Object]]:
+        first = self.starts.get(binding, binding << 32) + element
         slots, uses = self.slots, self.uses
         return [
             [each for each in slots.get(slot, ()) if each in uses]
@@ -127,24 +111,22 @@ def update(call: Call) -> Any:
     device, args = devices.get(call.first), call.args
     if device is None:
         return call.run()
-    writes = device.objects_in(call, _WRITES)
-    copies = device.objects_in(call, _COPIES) if args[3] else ()
-    for target, binding, element, *descriptors in writes:
-        target.write(target.slot(binding, element), descriptors)
+    writes = call.objects(device, _WRITES)
+    copies = call.objects(device, _COPIES) if args[3] else ()
+    apply_writes(writes)
     for source, binding, element, target, to_binding, to_element, count in copies:
         if source.stale:
             device.graph.refresh(source)
-        descriptors = source.read(source.slot(binding, element), count)
-        target.write(target.slot(to_binding, to_element), descriptors)
+        write_descriptors(target, to_binding, to_element, source.read(binding, element, count))
     return call.run()
 
 
 def update_with_template(call: Call) -> Any:
     if device := devices.get(call.first):
-        target, template = device.objects_in(call, call.command.steps)
-        entries = device.objects_at(call, call.args[3], template.steps)
-        for place, descriptors in zip(template.places, entries, strict=False):
-            target.write(target.slot(*place), descriptors)
+        target, template = call.objects(device, call.command.steps)
+        entries = call.objects_at(device, template.steps, call.args[3])
+        for (binding, element), descriptors in zip(template.places, entries, strict=False):
+            write_descriptors(target, binding, element, descriptors)
     return call.run()
 
 
@@ -152,9 +134,9 @@ def push_with_template(call: Call) -> Any:
     commands = command_buffers.get(call.first)
     if commands is not None and (recording := commands.recording) is not None:
         device, args = commands.device, call.args
-        template = device.objects_in(call, call.command.steps)[0]
+        template = call.objects(device, call.command.steps)[0]
         data = args[1][0].pData if len(args) == 2 else args[4]
-        for descriptors in device.objects_at(call, data, template.steps):
+        for descriptors in call.objects_at(device, template.steps, data):
             for objects in descriptors:
-                use(recording, objects)
+                recording.note(objects)
     return record(call)

@@ -17,11 +17,10 @@ from reclaim.auto import _handlers
 from reclaim.auto._binding import bare_package, ffi, vk
 from reclaim.auto._objects import devices, note_lost
 from reclaim.auto._registry import command_named
-from reclaim.auto._spent import spent
 
 _VK_ERROR_UNKNOWN = -13
 
-_doorway = Doorway(ffi, vk._auto_handle, spent, note_lost)
+_doorway = Doorway(ffi, vk._auto_handle, note_lost)
 _bare_lib = vk.lib
 # Programs keep raw function pointers for as long as they like, so these are never freed.
 _callbacks: dict[tuple[str, int], Any] = {}
@@ -71,18 +70,19 @@ def _report(_kind: object, error: BaseException, _frames: object) -> None:
         traceback.print_exception(error)
 
 
-class _Lib:
+def _make_lib() -> types.ModuleType:
     """The binding's `lib`, with a door in the place of each command that has a handler."""
 
-    def __getattr__(self, name: str) -> Any:
+    def look_up(name: str) -> Any:
         value = getattr(_bare_lib, name)
         if name.startswith("vk"):
             door = _doorway.doors[value] = _door(name, value)
             value = value if door.handler is None else door
-        return vars(self).setdefault(name, value)
+        return vars(lib).setdefault(name, value)
 
-    def __dir__(self) -> list[str]:
-        return dir(_bare_lib)
+    lib = types.ModuleType("lib")  # No other object has so quick a way to its attributes.
+    vars(lib).update(__getattr__=look_up, __dir__=lambda: dir(_bare_lib))
+    return lib
 
 
 class _Inner(types.ModuleType):
@@ -113,7 +113,7 @@ def _with_door(name: str, wrap: Callable[[Any], Any]) -> Callable[[Any], Any]:
 def _make_inner() -> types.ModuleType:
     inner = _Inner(vk.__name__)
     names = vars(inner)
-    names.update(vars(vk), lib=_Lib(), _callApi=_doorway.call_api)
+    names.update(vars(vk), lib=_make_lib(), _callApi=_doorway.call_api)
     for name, value in vars(vk).items():
         if isinstance(value, types.FunctionType):
             if name.startswith("vk"):

@@ -7,11 +7,11 @@ from collections.abc import Iterable
 from typing import Any
 
 from reclaim._core import foreign
+from reclaim._core.door import ObjectBase
 from reclaim._explain import Explanation, Obstacle
 from reclaim._reclaimer import Reclaimer
 from reclaim._resource import Resource
 from reclaim.auto._graph import Graph
-from reclaim.auto._objects import Object
 
 _MOST_NAMED = 5
 
@@ -20,16 +20,11 @@ class DeviceReclaimer(Reclaimer):
     _graph = Graph()
 
     def explain(self, resource: Any = None) -> Explanation:
-        kept = {
-            each: None
-            for recording in list(self._graph.active)
-            for each in list(recording.kept)
-            if isinstance(each, Object)
-        }
+        kept = list(self._graph.kept)
         if resource is not None:
             found = [each for each in kept if _stands_for(resource, each)]
             return Explanation((_obstacle(found[:1]),)) if found else super().explain(resource)
-        groups: dict[object, list[Object]] = {}
+        groups: dict[object, list[ObjectBase]] = {}
         for each in kept:
             groups.setdefault(each.keepers, []).append(each)
         plain = super().explain()
@@ -42,13 +37,13 @@ class DeviceReclaimer(Reclaimer):
         )
 
 
-def _stands_for(given: Any, kept: Object) -> bool:
+def _stands_for(given: Any, kept: ObjectBase) -> bool:
     if isinstance(given, Resource):
         return given is kept.resource
     return foreign.address(given, "a handle") == kept.value
 
 
-def _obstacle(kept: list[Object]) -> Obstacle:
+def _obstacle(kept: list[ObjectBase]) -> Obstacle:
     return Obstacle(
         why="recording",
         count=len(kept),

@@ -8,118 +8,25 @@ A recording reaches an object for certain, or only may: through a device address
 `loose` node such as a bindless table. Either keeps it, but only certainty can spoil the recording.
 """
 
-import itertools
 import threading
 from collections.abc import Iterable
 
+from reclaim._core.door import Node, ObjectBase, RecordingBase
 from reclaim._timeline import Point
 
 Uses = dict[object, Point]  # The latest point on each queue. Replaced, never changed.
-Above = dict["Node", bool]  # A node and all that reach it, with whether each does for certain.
+Above = dict[Node, bool]  # A node and all that reach it, with whether each does for certain.
 
-# Orders the commands of recordings and the queries of device addresses.
-clock = itertools.count(1)
 NO_USES: Uses = {}
 
-_merging = threading.RLock()
 
-
-def merged(first: Uses, second: Uses) -> Uses:
-    if not first or first is second:
-        return second
-    later = {
-        queue: point
-        for queue, point in second.items()
-        if queue not in first or first[queue].value < point.value
-    }
-    return first | later if later else first
-
-
-class Node:
-    """Threads and finalizers destroy at any moment, so iterate over copies of its containers."""
-
-    addressed = 0  # When the program first took its device address.
-    loose = False  # Work that uses it need not use all that it refers to.
-    last_uses = NO_USES  # Besides those of the nodes that still reach it.
-    keepers: frozenset["Recording"] = frozenset()
-    stale: set["Node"] | None = None  # What it reaches that is destroyed, but not yet gone.
-    _stale_in: Iterable["Node"] = ()
-
-    def __init__(self) -> None:
-        self.uses: dict[Node, int] = {}
-        self.users: set[Node] = set()
-
-    def link(self, used: Iterable["Node"]) -> None:
-        uses = self.uses
-        for each in used:
-            uses[each] = uses.get(each, 0) + 1
-            each.users.add(self)
-
-    def unlink(self, in_flight: Uses) -> None:
-        """Leave the graph. What it used inherits the work that is `in_flight`."""
-        for each in [*self.uses]:
-            if in_flight:
-                each.note_uses(in_flight)
-            each.users.discard(self)
-        self.uses.clear()
-        for each in [*self.users]:
-            each.uses.pop(self, None)
-        self.users.clear()
-
-    def note_uses(self, uses: Uses) -> None:
-        with _merging:  # Or an older point could replace another thread's newer one.
-            self.last_uses = merged(self.last_uses, uses)
-
-    def above(self) -> Above:
-        found: Above = {self: True}
-        stack = [self]
-        while stack:
-            each = stack.pop()
-            for user in [*each.users]:
-                certain = found[each] and not user.loose
-                if user not in found or (certain and not found[user]):
-                    found[user] = certain
-                    stack.append(user)
-        return found
-
-    def mark_stale(self, holders: Iterable["Node"]) -> None:
-        self.unmark_stale()
-        self._stale_in = [each for each in holders if each is not self]
-        for each in self._stale_in:
-            with _merging:
-                each.stale = each.stale or set()
-                each.stale.add(self)
-
-    def unmark_stale(self) -> None:
-        holders, self._stale_in = self._stale_in, ()
-        for each in holders:
-            if each.stale:
-                each.stale.discard(self)
-
-    def finish(self) -> object:
-        """Called once, when the program has destroyed this and no recording keeps it."""
-
-    def hurry(self) -> object:
-        """Called to have it go now, after `finish`, if no work in flight may use it."""
-
-    def note_early(self) -> None:
-        """Called when a recording that keeps this, and uses it for certain, is submitted."""
-
-
-class Recording(Node):
+class Recording(RecordingBase):
     """A command buffer's contents from one begin to the next, or what a present still needs."""
 
-    submitted = False
-    follows_addresses = False  # Those that were taken before `last_command`.
-    last_command = 0
-    is_opaque = False  # It executes commands that we did not see.
-    lost: str | None = None  # Why it must not be submitted.
-
     def __init__(self, label: str, *, reusable: bool = False) -> None:
-        super().__init__()
         self.label = label
         self.reusable = reusable
-        self.kept: dict[Node, bool] = {}  # In the order of their destroys; True if for certain.
+        self.kept: dict[ObjectBase, bool] = {}  # In the order of their destroys; True if certain.
 
 
 class Graph:
@@ -127,6 +34,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.active: set[Recording] = set()
+        self.kept: dict[ObjectBase, None] = {}  # What any of them keeps, oldest first.
         self._lock = threading.RLock()
 
     def begin(self, label: str, *, reusable: bool = False) -> Recording:
@@ -134,7 +42,7 @@ class Graph:
         self.active.add(recording)
         return recording
 
-    def keep(self, node: Node) -> bool:
+    def keep(self, node: ObjectBase) -> bool:
         """Give `node` to the recordings that need it, and say whether there are any."""
         with self._lock:
             above = node.above()
@@ -147,6 +55,10 @@ class Graph:
             for recording, certain in keepers.items():
                 recording.kept[node] = certain
             node.keepers = frozenset(keepers)
+            if keepers:
+                self.kept[node] = None
+            else:
+                self.kept.pop(node, None)
             node.mark_stale(each for each, certain in above.items() if certain and keepers)
             return bool(keepers)
 
@@ -181,8 +93,9 @@ class Graph:
                 self.active.discard(recording)
                 return
             for node, certain in list(recording.kept.items()):
-                if certain:
-                    node.note_early()
+                if certain and not node.came_early:
+                    node.came_early = True
+                    node.destroyed.early[node.kind.type_name] += 1
         if not recording.reusable:
             self.release(recording)
 
@@ -199,11 +112,12 @@ class Graph:
         if recording in self.active:
             self.release(recording)
 
-    def give_up(self, node: Node, reason: str) -> None:
+    def give_up(self, node: ObjectBase, reason: str) -> None:
         """`node` must go now. A recording that needs it for certain can no longer be submitted."""
         with self._lock:
             spoiled = [each for each, sure in self._needing(node.above()).items() if sure]
             keepers, node.keepers = node.keepers, frozenset()
+            self.kept.pop(node, None)
             for recording in keepers:
                 recording.kept.pop(node, None)
         for recording in spoiled:
@@ -212,28 +126,16 @@ class Graph:
         if keepers:
             node.finish()
 
-    def drop_uses(self, user: Node, used: Iterable[Node], in_flight: Uses) -> None:
-        """Undo one `link`, and let go of what was kept through it alone."""
-        below = []
-        for each in used:
-            count = user.uses.get(each, 0)
-            if count > 1:
-                user.uses[each] = count - 1
-            elif count:
-                if in_flight:
-                    each.note_uses(in_flight)
-                user.uses.pop(each, None)
-                each.users.discard(user)
-                below.append(each)
-        if below and self.active:
-            seen = set(below)
-            for each in below:  # The list grows as it is walked.
-                deeper = [node for node in [*each.uses] if node not in seen]
-                seen.update(deeper)
-                below += deeper
-            self._let_go(below)
+    def let_go_beneath(self, nodes: list[ObjectBase]) -> None:
+        """Let go of what was kept only through edges to `nodes`, which are gone."""
+        seen = set(nodes)
+        for each in nodes:  # The list grows as it is walked.
+            deeper = [node for node in [*each.uses] if node not in seen]
+            seen.update(deeper)
+            nodes += deeper
+        self._let_go(nodes)
 
-    def _let_go(self, nodes: Iterable[Node]) -> None:
+    def _let_go(self, nodes: Iterable[ObjectBase]) -> None:
         with self._lock:
             free = [node for node in nodes if node.keepers and not self.keep(node)]
         for node in free:

@@ -2,22 +2,23 @@
 
 from typing import Any
 
-from reclaim._core.door import Call, address
+from reclaim._core.door import Call, address, destroy_plainly, tick
 from reclaim._kinds import Kind
 from reclaim.auto import _room
-from reclaim.auto._allocators import check_match, identify
+from reclaim.auto._allocators import Allocator, check_match, identify
 from reclaim.auto._backlog import wait
 from reclaim.auto._binding import elements, ffi, find_in_chain, vk
-from reclaim.auto._graph import clock
 from reclaim.auto._objects import Device, Object, devices
-from reclaim.auto._sites import Site, caller
-from reclaim.auto._spent import mark_spent
+from reclaim.auto._sites import Site, caller, stacks
 
+_class_of = Object.classes.get
 _IMPORT = vk.VK_STRUCTURE_TYPE_IMPORT_MEMORY_HOST_POINTER_INFO_EXT
 _CUSTOM_BORDERS = vk.VK_BORDER_COLOR_FLOAT_CUSTOM_EXT, vk.VK_BORDER_COLOR_INT_CUSTOM_EXT
 
 
 class Memory(Object, kinds=[Kind.DEVICE_MEMORY]):
+    __slots__ = ()
+
     def describe(self, info: Any) -> None:
         self.size = info.allocationSize
         if info.pNext and find_in_chain(info, _IMPORT, "VkImportMemoryHostPointerInfoEXT"):
@@ -32,53 +33,69 @@ class Memory(Object, kinds=[Kind.DEVICE_MEMORY]):
 
 
 class Sampler(Object, kinds=[Kind.SAMPLER]):
+    __slots__ = ()
+
     def describe(self, info: Any) -> None:
         self.scarce = info.borderColor in _CUSTOM_BORDERS  # A device may allow only 32.
 
 
 class Micromap(Object, kinds=[Kind.MICROMAP_EXT]):
+    __slots__ = ()
+
     def describe(self, info: Any) -> None:
-        self.addressed = next(clock)  # An acceleration structure refers to it from its build on.
+        self.addressed = tick()  # An acceleration structure refers to it from its build on.
 
 
-def create(call: Call, *, may_repeat: bool = True) -> Any:
+def create(call: Call, may_repeat: bool = True) -> Any:
     device = devices.get(call.first)
     if device is None:
         return call.run()
     command, args, site = call.command, call.args, caller()
-    kind, count_at = command.makes, command.count_at
-    allocator = None if command.allocator_at is None else identify(call, command.allocator_at)
+    kind, at = command.makes, command.allocator_at
+    allocator = identify(call, at) if at and args[at] else None
     if in_effect := allocator or device.allocator:
         in_effect.run(device)
+    if command.count_at is not None:
+        return _create_several(device, call, site, allocator, may_repeat)
 
     # All is read first: the binding may have freed a nested array that the driver then overwrites.
-    make = Object.classes.get(kind, Object)
-    made = [make(device, kind) for _ in range(1 if count_at is None else args[count_at])]
-    references = device.objects_in(call, command.groups) if command.groups else ()
-    if make is not Object and (infos := args[1 if count_at is None else count_at + 1]):
-        for index, new in enumerate(made):
-            new.describe(infos[index])
+    references = call.objects(device, command.steps)
+    make = _class_of(kind, Object)
+    new = make(device, kind)
+    if make.describe is not Object.describe:
+        new.describe(args[1][0])
+    if kind in device.limits and device.dying[kind]:
+        _room.stay_within_limit(device, kind, in_effect)
+    result = call.run()
+    if result and may_repeat:
+        result = _room.try_again(device, call, result, in_effect, lambda: True)
+    if not (result or site.in_reclaimer):
+        new.enter(args[-1][0], site, allocator)
+        if references:
+            new.link(references)
+    return result
 
-    out = args[-1]
-    if count_at is None:
-        result = _room.create(device, call, in_effect, lambda: may_repeat)
-        handles = [out[0]] if result == vk.VK_SUCCESS else []
-    else:
-        # A call that fails may have made some, and must not then be repeated.
-        out[0 : len(made)] = [ffi.NULL] * len(made)
-        result = _room.create(
-            device, call, in_effect, lambda: may_repeat and not any(elements(out, len(made)))
-        )
-        handles = elements(out, len(made)) if result != vk.VK_OPERATION_DEFERRED_KHR else []
-    if site.in_reclaimer:
-        return result
-    for index, handle in enumerate(handles):
-        if handle:
-            new = made[index]
-            new.allocator = allocator
-            new.enter(handle, site)
-            if references:
-                new.link(references[index])
+
+def _create_several(
+    device: Device, call: Call, site: Site, allocator: Allocator | None, may_repeat: bool
+) -> Any:
+    command, args = call.command, call.args
+    kind, count, infos, out = command.makes, *args[command.count_at :][:2], args[-1]
+    references = call.objects(device, command.groups)
+    made = [_class_of(kind, Object)(device, kind) for _ in range(count)]
+    for index, new in enumerate(made):
+        new.describe(infos[index])
+    out[0:count] = [ffi.NULL] * count
+
+    def made_none() -> bool:  # A call that fails may have made some, and is then not repeated.
+        return may_repeat and not any(elements(out, count))
+
+    result = _room.try_again(device, call, call.run(), allocator or device.allocator, made_none)
+    if result != vk.VK_OPERATION_DEFERRED_KHR and not site.in_reclaimer:
+        for index, new in enumerate(made):
+            if out[index]:
+                new.enter(out[index], site, allocator)
+                new.link(references[index] if references else ())
     return result
 
 
@@ -86,8 +103,8 @@ def find_to_destroy(device: Device, call: Call, kind: Kind, handle: Any) -> Any:
     """The object that a destroy means. Raises if that destroy is a mistake for certain."""
     value = address(handle)
     found = device.live[kind].get(value)
-    while found is not None and found.resource is not None and found.resource.retired:
-        found.leave_table(caller())  # The program gave it to the reclaimer itself.
+    while found is not None and found.is_handed_over():
+        found.leave_table(caller())
         found = device.live[kind].get(value)
     if found is not None:
         return found
@@ -109,17 +126,9 @@ def _parameter(command: str) -> str:
     return name
 
 
-def end(found: Object, given: Any, site: Site) -> None:
-    """The program destroys `found`, by the Python object `given`."""
-    ending = found.leave_table(site)
-    if found.twin is None:  # A program may well keep one Python object for equal handles.
-        mark_spent(given, ending)
-    if found.created is None:
-        site.foreign[ending.type_name] += 1
-    found.destroy(site)
-
-
 def destroy(call: Call) -> Any:
+    if destroy_plainly(call, devices, stacks):
+        return None
     device, args = devices.get(call.first), call.args
     if device is None or not args[1]:
         return call.run()
@@ -130,9 +139,9 @@ def destroy(call: Call) -> Any:
             what = f"{call.command.name}: {found}"
             check_match(found.allocator, allocator, what, found.created.text)
         found.allocator = allocator
-    end(found, call.given[1], caller())
+    found.end(call.given[1], caller())
     if in_effect := allocator or device.allocator:
         in_effect.run(device)
-    elif device.retired and not device.config.background:
+    elif device.polled and device.retired:
         device.collect()
     return None if len(args) > 2 else vk.VK_SUCCESS  # The one without pAllocator has a result.

@@ -15,14 +15,13 @@ from reclaim._errors import AlreadyRetiredError
 from reclaim._kinds import Kind
 from reclaim._timeline import Point
 from reclaim.auto._allocators import Allocator
-from reclaim.auto._backlog import Backlog, reached, wait
+from reclaim.auto._backlog import Backlog, wait
 from reclaim.auto._binding import elements, ffi, vk
 from reclaim.auto._graph import NO_USES, Recording, Uses
-from reclaim.auto._lifetimes import end, find_to_destroy
+from reclaim.auto._lifetimes import find_to_destroy
 from reclaim.auto._objects import Device, Object, devices
 from reclaim.auto._room import OUT_OF_MEMORY, let_go_unused
 from reclaim.auto._sites import Site, caller
-from reclaim.auto._spent import Ending
 
 _FRAGMENTED_POOL, _OUT_OF_POOL_MEMORY = -12, -1000069000
 _EXHAUSTED = OUT_OF_MEMORY | {_FRAGMENTED_POOL, _OUT_OF_POOL_MEMORY}
@@ -48,7 +47,7 @@ class Child(Object):
     def allocated(self, pool: "Pool", handle: Any, site: Site) -> None:
         if stale := self.device.live[self.kind].get(address(handle)):  # It was freed unseen.
             stale.drop(site)
-        self.enter(handle, site)
+        self.enter(handle, site, None)
         self.join(pool)
 
     def own_uses(self) -> Uses:
@@ -80,12 +79,8 @@ class CommandBuffer(Child, kinds=[Kind.COMMAND_BUFFER]):
     secondary = False
     recording: Recording | None = None
 
-    def __init__(self, device: Device, kind: Kind) -> None:
-        super().__init__(device, kind)
-        self.secondaries: list[Recording] = []  # Those that its recording executes.
-
     def reset(self) -> None:
-        recording, self.recording, self.secondaries = self.recording, None, []
+        recording, self.recording = self.recording, None
         if recording is not None:
             uses = recording.last_uses if self.device.in_flight() else NO_USES
             self.note_uses(uses)
@@ -100,10 +95,10 @@ class CommandBuffer(Child, kinds=[Kind.COMMAND_BUFFER]):
         self.reset()
         return super().finish()
 
-    def leave_table(self, site: Site) -> Ending:
+    def leave_table(self, site: Site) -> None:
         if command_buffers.get(self.value) is self:
             command_buffers.pop(self.value, None)
-        return super().leave_table(site)
+        super().leave_table(site)
 
     def drop(self, site: Site) -> None:
         self.reset()
@@ -146,7 +141,7 @@ class Pool(Object, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
         if children and not self.device.is_abandoned():
             kind = children[0].kind
             handles = ffi.new(_ARRAYS[kind], [child.handle for child in children])
-            self.device.destroy_command(kind)(
+            self.device.destroy_commands[kind](
                 self.device.handle, self.handle, len(children), handles
             )
 
@@ -157,7 +152,7 @@ class Pool(Object, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
     def free_unused(self) -> None:
         """Give back the room of each freed child whose own work is done, whatever else runs."""
         if self.freed.entries:
-            self.free(self.freed.take(lambda child: reached(child.last_uses.values())))
+            self.free(self.freed.take(Child.is_unused))
 
     def make_room(self, wanted: list[Child]) -> Iterator[None]:
         """Yields after each step that frees some children."""
@@ -207,7 +202,7 @@ def allocate(call: Call) -> Any:
         return call.run()
     kind, site = call.command.makes, caller()
     pool: Pool
-    pool, *layouts = device.objects_in(call, call.command.steps)
+    pool, *layouts = call.objects(device, call.command.steps)
     made: list[Any]
     if kind is Kind.DESCRIPTOR_SET:
         made = [Object.classes[kind](device, kind) for _ in layouts]
@@ -266,7 +261,7 @@ def free(call: Call) -> Any:
     for child, given in children.items():
         if child.pool is not pool:
             child.join(pool)
-        end(child, given, site)
+        child.end(given, site)
     # Other code may reset or destroy a pool that it made, and a later free would be a second one.
     if pool.created is None or len(pool.freed.entries) > _MOST_FREED:
         pool.free_unused()

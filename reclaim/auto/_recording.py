@@ -2,30 +2,12 @@
 
 from typing import Any
 
-from reclaim._core.door import Call
+from reclaim._core.door import Call, tick
 from reclaim._kinds import Kind
 from reclaim.auto._binding import vk
-from reclaim.auto._graph import Recording, clock
-from reclaim.auto._objects import Object, device_behind, devices
+from reclaim.auto._objects import device_behind, devices
 from reclaim.auto._pools import CommandBuffer, command_buffers
 from reclaim.auto._registry import struct_steps
-
-_RUN_SHADERS = frozenset(
-    {Kind.PIPELINE, Kind.SHADER_EXT, Kind.ACCELERATION_STRUCTURE_KHR, Kind.MICROMAP_EXT}
-)
-
-
-def use(recording: Recording, used: list[Object]) -> None:
-    """Call before the driver records a command that names these objects."""
-    uses = recording.uses
-    for each in used:
-        if each not in uses:
-            uses[each] = 1
-            each.users.add(recording)
-            if each.kind in _RUN_SHADERS:
-                recording.follows_addresses = True
-        if each.stale:
-            each.device.graph.refresh(each)
 
 
 def record(call: Call) -> Any:
@@ -33,24 +15,21 @@ def record(call: Call) -> Any:
     commands = command_buffers.get(call.first)
     if commands is not None and (recording := commands.recording) is not None:
         command = call.command
-        recording.last_command = next(clock)
         if command.takes_addresses:
             recording.follows_addresses = True
-        if steps := command.steps:
-            use(recording, commands.device.objects_in(call, steps))
+        recording.note(call.objects(commands.device, command.steps))
     return call.run()
 
 
 def execute(call: Call) -> Any:
     commands = command_buffers.get(call.first)
     if commands is not None and (recording := commands.recording) is not None:
-        for each in commands.device.objects_in(call, call.command.steps):
+        for each in call.objects(commands.device, call.command.steps):
             if each.recording is None:
                 recording.is_opaque = True
                 continue
-            commands.secondaries += [each.recording, *each.secondaries]
+            recording.secondaries.extend([each.recording, *each.recording.secondaries])
             recording.lost = recording.lost or each.recording.lost
-            recording.is_opaque |= each.recording.is_opaque
     return record(call)
 
 
@@ -63,13 +42,13 @@ def begin(call: Call) -> Any:
     inherited = []
     if commands.secondary:  # A primary's pInheritanceInfo is ignored, and may dangle.
         steps = struct_steps("VkCommandBufferInheritanceInfo")
-        inherited = device.objects_at(call, info.pInheritanceInfo, steps)
+        inherited = call.objects_at(device, steps, info.pInheritanceInfo)
     result = call.run()
     commands.reset()
     if result == vk.VK_SUCCESS:
         commands.recording = device.graph.begin(f"unsubmitted {commands}", reusable=not once)
         commands.link([commands.recording])
-        use(commands.recording, inherited)
+        commands.recording.note(inherited)
     return result
 
 
@@ -97,9 +76,9 @@ def bind(call: Call) -> Any:
     if device is None:
         return call.run()
     if command.steps[0].kind is None:
-        groups = device.objects_in(call, command.groups)
+        groups = call.objects(device, command.groups)
     else:
-        groups = [device.objects_in(call, command.steps)]
+        groups = [call.objects(device, command.steps)]
     result = call.run()
     for group in filter(None, groups):  # Also after a failure, which may have bound some.
         group[0].link(group[1:])
@@ -109,8 +88,8 @@ def bind(call: Call) -> Any:
 def get_address(call: Call) -> Any:
     """A query whose answer lets shaders reach an object that no command names."""
     if device := devices.get(call.first):
-        for each in device.objects_in(call, call.command.steps):
-            each.addressed = each.addressed or next(clock)
+        for each in call.objects(device, call.command.steps):
+            each.addressed = each.addressed or tick()
             if each.created is None:
                 device.pin(each)
     return call.run()

@@ -14,7 +14,7 @@ from reclaim._kinds import Kind
 from reclaim.auto._allocators import Allocator
 from reclaim.auto._backlog import HALTED, wait
 from reclaim.auto._binding import ffi, vk
-from reclaim.auto._objects import USED_BY_QUEUES, Device, Object
+from reclaim.auto._objects import Device, Object, UsedByQueues
 
 # The driver's own codes, since the binding has some with the wrong sign.
 OUT_OF_MEMORY = frozenset({-1, -2})
@@ -25,14 +25,14 @@ _UNPOOLED = [kind for kind in Kind if not kind.pool]
 _LEFT_FOR_OTHER_CODE = 64  # Of a limited kind: objects that native code may have made unseen.
 
 
-def create(
-    device: Device, call: Call, allocator: Allocator | None, may_repeat: Callable[[], bool]
+def try_again(
+    device: Device,
+    call: Call,
+    result: int,
+    allocator: Allocator | None,
+    may_repeat: Callable[[], bool],
 ) -> int:
-    """Run a call that creates, and again after each step that frees something."""
-    kind = call.command.makes
-    if kind in device.limits and device.dying[kind]:
-        _stay_within_limit(device, kind, allocator)
-    result: int = call.run()
+    """Run a call that gave `result` again, after each step that frees something."""
     if result in _EXHAUSTED and may_repeat():
         for _ in _free_for(device, call, allocator):
             result = call.run()
@@ -47,7 +47,7 @@ def let_go_unused(device: Device, allocator: Allocator | None) -> None:
         each.hurry(allocator)
 
 
-def _stay_within_limit(device: Device, kind: Kind, allocator: Allocator | None) -> None:
+def stay_within_limit(device: Device, kind: Kind, allocator: Allocator | None) -> None:
     """To pass the limit is undefined behaviour, and gives no error to answer."""
 
     def room() -> int:
@@ -86,7 +86,7 @@ def _free(device: Device, garbage: list[Object], allocator: Allocator | None) ->
     while left:
         left = [each for each in left if not each.hurry(allocator)]
         yield
-        left = [each for each in left if each.kind not in USED_BY_QUEUES and each.last_uses]
+        left = [each for each in left if each.last_uses and not isinstance(each, UsedByQueues)]
         if not left:
             return
         oldest = min(left, key=lambda each: sum(p.value for p in each.last_uses.values()))

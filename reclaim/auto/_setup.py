@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from reclaim import _engine
 from reclaim._config import Config
 from reclaim._core import foreign
-from reclaim._core.door import Call, address
+from reclaim._core.door import Call, address, mark_spent, refuse_spent
 from reclaim._core.ledger import note_loss
 from reclaim._errors import ShutdownTimeoutError
 from reclaim._kinds import Kind
@@ -20,7 +20,6 @@ from reclaim.auto._explain import DeviceReclaimer
 from reclaim.auto._objects import Device, Object, devices, queues
 from reclaim.auto._pools import command_buffers
 from reclaim.auto._sites import Site, caller
-from reclaim.auto._spent import Ending, mark_spent, spent
 
 
 @dataclasses.dataclass
@@ -62,14 +61,14 @@ def configure(config: Config | None = None, *, get_device_proc_addr: Any = None)
 
 def reclaimer_of(device: Any) -> Reclaimer:
     """The reclaimer of a device that `reclaim.auto.vkCreateDevice` made."""
-    if ending := spent.get(id(device)):
-        raise ending[1].error("reclaimer_of")
+    refuse_spent(device, "reclaimer_of")
     found = devices.get(foreign.dispatchable_address(device, "VkDevice"))
     if found is None:
         raise ValueError(
             f"{device!r} has no reclaimer: it was not created by reclaim.auto, or is destroyed"
         )
-    found.shared, found.epoch = True, object()
+    found.shared = True
+    found.end_epoch()
     return found.reclaimer
 
 
@@ -161,7 +160,7 @@ def _attach(handle: Any, physical: Any, queue_handles: list[Any], origin: _Origi
     device.limits[Kind.SAMPLER] = properties.limits.maxSamplerAllocationCount
     device.limits[Kind.DEVICE_MEMORY] = properties.limits.maxMemoryAllocationCount
     _origins[device] = origin
-    queues.update((address(queue.handle), (device, queue)) for queue in device.queues)
+    queues.update((address(queue.handle), queue) for queue in device.queues)
     devices[address(handle)] = device
     settings.has_seen_device = True
 
@@ -178,7 +177,7 @@ def destroy_device(call: Call) -> Any:
         _destroy(device)
     finally:
         if device not in _origins:
-            mark_spent(call.given[0], Ending("VkDevice", call.first, origin.site, caller()))
+            mark_spent(call.given[0], None, origin.site, caller())
     return None
 
 
@@ -243,7 +242,7 @@ def _leaks(device: Device) -> set[Object]:
     return {
         each
         for each in _unpooled(device)
-        if each.created and not (each.in_doubt or (each.resource and each.resource.retired))
+        if each.created and not (each.in_doubt or each.is_handed_over())
     }
 
 

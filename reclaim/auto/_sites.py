@@ -4,12 +4,12 @@ import sys
 from collections import Counter
 from types import CodeType, FrameType
 
-from reclaim._core.door import stack_key
+from reclaim._core.door import StackCache
 from reclaim._creation import create_and_track
 from reclaim._kinds import Kind
 
 _CALLERS_SHOWN = 5
-_DEPTH = _CALLERS_SHOWN + 5  # Up to four frames are this package's and the binding's.
+_DEPTH = _CALLERS_SHOWN + 4  # Up to three frames are this package's and the binding's.
 _MOST_REMEMBERED = 8192
 _OURS = __package__ + ".", "vulkan._vulkan"
 # What starts a program, a thread or an import. Nothing beyond these is worth showing.
@@ -31,19 +31,6 @@ class Site:
 
 
 sites: dict[tuple[str, ...], Site] = {}
-# A key is good only while its code objects live, so they are kept beside it.
-_by_key: dict[bytes, tuple[Site, list[CodeType]]] = {}
-
-
-def caller() -> Site:
-    """Where the program made the call that is being handled."""
-    key = stack_key(_DEPTH)
-    known = _by_key.get(key)
-    if known is None:
-        if len(_by_key) >= _MOST_REMEMBERED:
-            _by_key.clear()
-        known = _by_key[key] = _look_up()
-    return known[0]
 
 
 def _look_up() -> tuple[Site, list[CodeType]]:
@@ -63,3 +50,7 @@ def _look_up() -> tuple[Site, list[CodeType]]:
     in_reclaimer = bool(shown) and shown[0].f_code is create_and_track.__code__
     site = sites.get(lines) or sites.setdefault(lines, Site(lines, in_reclaimer=in_reclaimer))
     return site, [each.f_code for each in frames]
+
+
+stacks = StackCache(_DEPTH, _MOST_REMEMBERED, _look_up)
+caller = stacks.current  # Where the program made the call that is being handled.

@@ -7,9 +7,8 @@ from typing import Any
 from reclaim._core.door import Call
 from reclaim._kinds import Kind
 from reclaim.auto._binding import elements, ffi, vk
-from reclaim.auto._graph import NO_USES
 from reclaim.auto._objects import Device, Object, queues
-from reclaim.auto._queues import signal_after, submitted
+from reclaim.auto._queues import Fence, signal_after
 
 _Span = tuple[int, int, Object]  # A start, an end, and the memory between them.
 _Change = tuple["Bindable", object, int, int, Object | None]
@@ -18,12 +17,13 @@ _Change = tuple["Bindable", object, int, int, Object | None]
 class Bindable(Object, kinds=[Kind.BUFFER, Kind.IMAGE]):
     """A sparse one has rows of spans: one row for its opaque range, and one per row of tiles."""
 
-    _rows: dict[object, list[_Span]] | None = None
+    __slots__ = ("_rows",)
 
     def rebind(self, row: object, start: int, end: int, memory: Object | None) -> list[Object]:
         """Returns the memory of each span that is replaced, for the caller to unlink."""
-        self.loose = True  # Work need not touch every page.
-        self._rows = self._rows or {}
+        if not self.loose:
+            self.loose = True  # Work need not touch every page.
+            self._rows: dict[object, list[_Span]] = {}
         spans = self._rows.setdefault(row, [])
         first = bisect.bisect_right(spans, start, key=lambda span: span[1])
         last = bisect.bisect_left(spans, end, key=lambda span: span[0])
@@ -39,33 +39,33 @@ class Bindable(Object, kinds=[Kind.BUFFER, Kind.IMAGE]):
 
 
 def bind(call: Call) -> Any:
-    if call.first not in queues:
+    queue = queues.get(call.first)
+    if queue is None:
         return call.run()
-    device, queue = queues[call.first]
+    device = queue.device
     handle, count, infos, fence = call.args
-    named = device.objects_in(call, call.command.steps)
+    named = call.objects(device, call.command.steps)
     changes = [each for info in elements(infos, count) for each in _changes(device, call, info)]
     # A later submit is not ordered after the binds, but it is after their fence's signal.
     own_fence = None
     if not fence:
-        own_fence = Object(device, Kind.FENCE)
+        own_fence = Fence(device, Kind.FENCE)
         own_fence.handle = fence = vk.vkCreateFence(device.handle, vk.VkFenceCreateInfo(), None)
     try:
         with queue.engine.lock:
             result = call.run(handle, count, infos, fence)
             if result != vk.VK_SUCCESS:
                 return result
-            point = signal_after(device, queue)
+            point = signal_after(queue)
     finally:
         if own_fence is not None:
             own_fence.finish()
     for each in named:
         each.note_uses({queue: point})
-    submitted(device, queue, point, 0, [])
-    for resource, *change in changes:
-        if replaced := resource.rebind(*change):  # type: ignore[arg-type]
-            uses = device.uses_of(resource.above()) if device.in_flight() else NO_USES
-            device.graph.drop_uses(resource, replaced, uses)
+    queue.submitted(point, 0, [])
+    for resource, row, start, end, memory in changes:
+        if replaced := resource.rebind(row, start, end, memory):
+            device.drop_uses(resource, replaced)
     return result
 
 

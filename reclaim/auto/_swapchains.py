@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-from reclaim._core.door import Call, address
+from reclaim._core.door import Call, Node, address
 from reclaim._kinds import Kind
 from reclaim._timeline import Point
 from reclaim.auto import _lifetimes
 from reclaim.auto._allocators import Allocator, identify
 from reclaim.auto._backlog import wait
 from reclaim.auto._binding import elements, ffi, vk
-from reclaim.auto._graph import Node, Recording, Uses
+from reclaim.auto._graph import Recording, Uses
 from reclaim.auto._objects import Device, Object, devices, queues
 from reclaim.auto._room import let_go_unused
 from reclaim.auto._sites import Site
@@ -40,8 +40,8 @@ class Swapchain(Object, kinds=[Kind.SWAPCHAIN_KHR]):
     def describe(self, info: Any) -> None:
         self.surface = address(info.surface)
 
-    def enter(self, handle: Any, site: Site) -> None:
-        super().enter(handle, site)
+    def enter(self, handle: Any, site: Site, allocator: Allocator | None) -> None:
+        super().enter(handle, site, allocator)
         _existing.add(self)
 
     def link(self, used: Iterable[Node]) -> None:
@@ -157,7 +157,7 @@ def acquire(call: Call) -> Any:
     device = devices.get(call.first)
     if device is None:
         return call.run()
-    swapchain, *signals = device.objects_in(call, call.command.steps)
+    swapchain, *signals = call.objects(device, call.command.steps)
     result = call.run()
     if result in (vk.VK_SUCCESS, _SUBOPTIMAL):
         _find(device, call, swapchain.handle).acquired(call.args[-1][0], signals)
@@ -165,10 +165,11 @@ def acquire(call: Call) -> Any:
 
 
 def present(call: Call) -> Any:
-    if call.first not in queues:
+    queue = queues.get(call.first)
+    if queue is None:
         return call.run()
-    (device, queue), info = queues[call.first], call.args[1][0]
-    named = device.objects_in(call, call.command.steps)
+    device, info = queue.device, call.args[1][0]
+    named = call.objects(device, call.command.steps)
     waits = [each for each in named if each.kind in (Kind.SEMAPHORE, Kind.FENCE)]
     images = [
         (_find(device, call, info.pSwapchains[index]), info.pImageIndices[index])

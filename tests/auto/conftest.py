@@ -93,9 +93,9 @@ def layer(request, monkeypatch):
 def make_app(spy, monkeypatch):
     apps, births, enter = [], {}, _objects.Object.enter
 
-    def note_birth(self, handle, site):
+    def note_birth(self, handle, *rest):
         births[address(handle)] = len(spy.destroyed)
-        enter(self, handle, site)
+        enter(self, handle, *rest)
 
     monkeypatch.setattr(_objects.Object, "enter", note_birth)
 

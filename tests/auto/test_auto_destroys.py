@@ -1,6 +1,5 @@
 """A destroy waits for all work submitted so far, and a wrong one raises at the call."""
 
-import copy
 import gc
 import threading
 import types
@@ -11,7 +10,7 @@ from tutorial import SIZE, Kernel
 
 from reclaim import AlreadyRetiredError, Config, Kind
 from reclaim import auto as vk
-from reclaim.auto import _objects, _sites
+from reclaim.auto import _objects, _sites, _work
 
 from support import address
 
@@ -328,8 +327,9 @@ def test_a_destroy_waits_for_every_queue(make_app, monkeypatch, busy):
     """lavapipe has one queue, so a host timeline plays another."""
     app = make_app(config=Config(background=False))
     device, timeline = _objects.devices[address(app.device)], app.reclaimer.host_timeline()
-    buffer, other = app.bare_buffer(), copy.copy(device.queues[0])
-    other.engine = types.SimpleNamespace(timeline=timeline, last=timeline.at(1))
+    engine = types.SimpleNamespace(timeline=timeline, last=timeline.at(1), lock=None)
+    reclaimer = types.SimpleNamespace(queue=lambda _: engine)
+    buffer, other = app.bare_buffer(), _work.Queue(device, reclaimer, 1)
     app.hold_queue()
     with monkeypatch.context() as patch:
         patch.setattr(device, "queues", [*device.queues, other])

@@ -1,0 +1,46 @@
+# The Python handle objects that the program has destroyed and still holds. A handle's value proves
+# nothing, since the driver may have given it to an object that native code made. But to pass the
+# very same Python object again is a mistake for certain.
+
+cdef dict spent = {}  # By the object's id.
+
+
+@cython.final
+@cython.no_gc
+cdef class Spent:
+    cdef object key, watch, kind, created, destroyed
+
+    def __call__(self, _reference):
+        spent.pop(self.key, None)
+        self.watch = None
+
+
+cpdef int mark_spent(handle, kind, created, destroyed) except -1:
+    cdef Spent entry
+    if isinstance(handle, CData) and <uintptr_t><PyObject*>handle not in spent:
+        entry = Spent.__new__(Spent)
+        entry.key = <uintptr_t><PyObject*>handle
+        entry.kind, entry.created, entry.destroyed = kind, created, destroyed
+        entry.watch = PyWeakref_NewRef(handle, entry)
+        spent[entry.key] = entry
+    return 0
+
+
+cpdef int refuse_spent(handle, str command) except -1:
+    cdef Spent entry = spent.get(<uintptr_t><PyObject*>handle)
+    if entry is not None:
+        raise destroyed_error(command, entry.kind, address(handle), entry.created, entry.destroyed)
+    return 0
+
+
+cpdef destroyed_error(str command, kind, value, created, destroyed):
+    if kind is None:
+        return ClosedError(
+            f"{command}: VkDevice {value:#x} was already destroyed at {destroyed.text}, with all "
+            "its objects; a device must be destroyed once, after its objects"
+        )
+    origin = "" if created is None else f", created at {created.text},"
+    return AlreadyRetiredError(
+        f"{command}: {kind.type_name} {value:#x}{origin} was already destroyed at "
+        f"{destroyed.text}; an object must be destroyed only once, and not used afterwards"
+    )
