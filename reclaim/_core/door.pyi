@@ -1,6 +1,6 @@
 from collections import deque
 from collections.abc import Callable, Iterable
-from typing import Any, Generic, TypeVar, final
+from typing import Any, Generic, TypeAlias, TypeVar, final
 
 from reclaim._core.ledger import Ledger
 from reclaim._errors import ReclaimError
@@ -100,6 +100,8 @@ class DeviceBase:
     def dying(self) -> dict[Kind, dict[int, Any]]:
         """Destroyed by the program, and perhaps not yet gone."""
     @property
+    def limits(self) -> dict[Kind, int]: ...
+    @property
     def retired(self) -> deque[Any]:
         """Those of `dying` that the reclaimer will destroy, oldest first."""
     @property
@@ -190,13 +192,38 @@ class QueueBase:
 def submit(queues: dict[int, Any], call: Call) -> int:
     """The handler of vkQueueSubmit and vkQueueSubmit2."""
 
-def write_descriptors(
-    target: ObjectBase, binding: int, element: int, descriptors: list[list[Any]]
-) -> None:
-    """Put these in a set's `slots`, which are numbered from the `starts` of its bindings."""
+class SetBase(ObjectBase):
+    starts: dict[int, int]
+    """The first slot of each binding. They follow on, since an update runs into the next."""
+    @property
+    def slots(self) -> dict[int, list[Any]]: ...
+    def slot(self, binding: int, element: int) -> int: ...
+    def write(self, binding: int, element: int, descriptors: list[list[Any]]) -> None: ...
 
-def apply_writes(writes: list[Any]) -> None:
-    """`write_descriptors` for each list of a set, a binding, an element and descriptors."""
+def update_sets(
+    devices: dict[int, Any], steps: tuple[Step, ...], copy: Callable[[Any, Call], None], call: Call
+) -> None:
+    """The handler of vkUpdateDescriptorSets.
+
+    For each write, `steps` give a list of a set, a binding, an element and descriptors.
+    """
+
+def set_class(kind: Kind, object_class: type[ObjectBase], describes: bool) -> None:
+    """If it `describes`, its `describe` gets the create info before the driver does."""
+
+def new_object(device: DeviceBase, kind: Kind) -> Any: ...
+
+_Retry: TypeAlias = Callable[[Any, Call, int, Any], int]
+
+def create_one(
+    call: Call, device: DeviceBase, site: Any, allocator: Any, retry: _Retry | None
+) -> int:
+    """`retry` gets the device, the call, its failure and the allocator, and gives a new result."""
+
+def create_plainly(
+    call: Call, devices: dict[int, Any], sites: StackCache[Any], retry: _Retry
+) -> int | None:
+    """`create_one` where no allocator or limit is concerned. None if the call needs more."""
 
 def destroy_plainly(call: Call, devices: dict[int, Any], sites: StackCache[Any]) -> bool:
     """`end` a live object that no allocator concerns. Returns False if the call needs more."""

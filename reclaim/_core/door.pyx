@@ -14,8 +14,7 @@ from time import monotonic
 
 import _cffi_backend
 
-from reclaim._core.ledger import NOW, destroy_here, is_waiting
-from reclaim._core.ledger import submit as submit_to
+from reclaim._core.ledger import NOW, destroy_here, is_waiting, submit_batches
 from reclaim._errors import AlreadyRetiredError, ClosedError, ReclaimError
 from reclaim._kinds import Kind
 
@@ -65,5 +64,6 @@ include "auto/nodes.pxi"
 include "auto/objects.pxi"
 include "auto/scan.pxi"
 include "auto/doors.pxi"
-include "auto/calls.pxi"
+include "auto/lifetimes.pxi"
+include "auto/descriptors.pxi"
 include "auto/submits.pxi"

@@ -32,13 +32,13 @@ cdef list gpu_waits(Ledger ledger, after):
 
 
 @cython.final
+@cython.no_gc
 cdef class Submission:
     """The arguments of one submit, read into arrays."""
 
     cdef list pinned
     cdef list points
     cdef list ghosts  # One for each of `points`, to keep its semaphore until the work is done.
-    cdef bytearray space
     cdef SubmitInfo* batches
     cdef uint32_t batch_count
     cdef TimelineSubmitInfo values
@@ -49,44 +49,31 @@ cdef class Submission:
     cdef bint is_version_2
     cdef uint64_t value
 
+    def __dealloc__(self):
+        PyMem_Free(self.batches)
+
 
 cdef Submission read_submission(
     Ledger ledger, command_buffers, uses, after, wait, signal, fence, batches
 ):
-    cdef Submission submission = Submission.__new__(Submission)
     cdef list buffers = each(command_buffers, "command_buffers")
     cdef list waits = each(wait, "wait"), signals = each(signal, "signal")
     cdef list pinned = tracked_entries(ledger, each(uses, "uses"), "submitted")
     cdef list points = [] if after is EMPTY or after is None else gpu_waits(ledger, after)
     cdef size_t position, most_waits = len(waits) + len(points), given = 0
-    cdef SubmitInfo* work = &submission.work
     cdef SubmitInfo* first = NULL
-    cdef Handle handle
     if batches is not None:
         if most_waits:
             raise ValueError("`after` and `wait` would not apply to `batches`; put waits in those")
         count, pointer = batches
         given = read_count(count, "the number of batches", 1 << 20)
         first = <SubmitInfo*>read_address(pointer)
-        if given and first == NULL:
-            raise ValueError("the pointer in `batches` is null")
-        submission.is_version_2 = given and first.type == SUBMIT_INFO_2
-        if submission.is_version_2 and (buffers or signals or ledger.books.queue_submit2 == NULL):
-            raise ValueError("VkSubmitInfo2 batches need vkQueueSubmit2, and must hold all work")
-        if names_other_devices(first, given, submission.is_version_2):
-            raise ValueError(
-                "a batch names a physical device other than the first of a device group, and a "
-                "Queue's point covers only the first; submit it yourself, with a timeline for each"
-            )
-    submission.space = bytearray(
-        (given + 2) * sizeof(SubmitInfo) + 8 * (3 * most_waits + len(buffers) + len(signals))
+    cdef Submission submission = submission_new(
+        ledger, first, given, 8 * (3 * most_waits + len(buffers) + len(signals))
     )
-    submission.batches = <SubmitInfo*><char*>submission.space
-    submission.batch_count = given
-    if given:
-        position = sizeof(SubmitInfo2) if submission.is_version_2 else sizeof(SubmitInfo)
-        memcpy(submission.batches, first, given * position)
-    work.type = SUBMIT_INFO
+    cdef SubmitInfo* work = &submission.work
+    if submission.is_version_2 and (buffers or signals):
+        raise ValueError(VERSION_2_RULE)
     work.command_buffers = <uint64_t*>(submission.batches + given + 2)
     work.signal_semaphores = work.command_buffers + len(buffers)
     work.wait_semaphores = work.signal_semaphores + len(signals)
@@ -103,19 +90,51 @@ cdef Submission read_submission(
             raise TypeError(f"wait takes (semaphore, stage mask) pairs, not {pair!r}")
         work.wait_semaphores[position] = submitted(ledger, pair[0], SEMAPHORE_KIND, pinned)
         work.wait_stages[position] = read_count(pair[1], "a stage mask", 0xFFFFFFFFULL)
+    submission.pinned = pinned
+    submission.points = points
+    submission.ghosts = [ghost_new(ledger) for _ in points]
+    read_fence(ledger, submission, fence)
+    return submission
+
+
+cdef Submission submission_new(Ledger ledger, SubmitInfo* first, size_t count, size_t room):
+    """With a copy of the user's batches, space for two of ours, and `room` bytes after those."""
+    cdef Submission submission = Submission.__new__(Submission)
+    if count and first == NULL:
+        raise ValueError("the pointer in `batches` is null")
+    submission.is_version_2 = count and first.type == SUBMIT_INFO_2
+    if submission.is_version_2 and ledger.books.queue_submit2 == NULL:
+        raise ValueError(VERSION_2_RULE)
+    if names_other_devices(first, count, submission.is_version_2):
+        raise ValueError(
+            "a batch names a physical device other than the first of a device group, and a "
+            "Queue's point covers only the first; submit it yourself, with a timeline for each"
+        )
+    submission.batches = <SubmitInfo*>PyMem_Calloc((count + 2) * sizeof(SubmitInfo) + room, 1)
+    if submission.batches == NULL:
+        raise MemoryError
+    submission.batch_count = count
+    if count:
+        room = sizeof(SubmitInfo2) if submission.is_version_2 else sizeof(SubmitInfo)
+        memcpy(submission.batches, first, count * room)
+    submission.work.type = SUBMIT_INFO
+    return submission
+
+
+cdef int read_fence(Ledger ledger, Submission submission, fence) except -1:
+    cdef Py_ssize_t pinned_before = len(submission.pinned)
+    cdef Handle handle
     handle.value = 1
     if not isinstance(fence, Entry):
         read_handle(fence, &handle)
     if handle.value != 0:
-        position = len(pinned)
-        submission.fence = submitted(ledger, fence, FENCE_KIND, pinned)
-        submission.fence_is_tracked = <size_t>len(pinned) > position
-    submission.pinned = pinned
-    submission.points = points
-    submission.ghosts = [ghost_new(ledger) for _ in points]
-    return submission
+        submission.fence = submitted(ledger, fence, FENCE_KIND, submission.pinned)
+        submission.fence_is_tracked = len(submission.pinned) > pinned_before
+    return 0
 
 
+cdef str VERSION_2_RULE = "VkSubmitInfo2 batches need vkQueueSubmit2, and must hold all work"
+cdef list NO_POINTS = []
 cdef tuple EMPTY = ()
 
 
@@ -240,12 +259,27 @@ def submit(
     command_buffers, uses, after, wait, signal, fence, batches,
 ):
     """The body of Queue.submit, which holds the queue's lock."""
+    cdef Submission submission = read_submission(
+        timeline._counter.ledger, command_buffers, uses, after, wait, signal, fence, batches
+    )
+    return run_submission(timeline, queue, submission)
+
+
+def submit_batches(
+    TimelineBase timeline not None, uint64_t queue, size_t count, uintptr_t first, fence
+):
+    """`submit`, for a caller that has only batches, and has them in C form."""
+    cdef Ledger ledger = timeline._counter.ledger
+    cdef Submission submission = submission_new(ledger, <SubmitInfo*>first, count, 0)
+    submission.pinned, submission.points = [], NO_POINTS
+    read_fence(ledger, submission, fence)
+    return run_submission(timeline, queue, submission)
+
+
+cdef PointBase run_submission(TimelineBase timeline, uint64_t queue, Submission submission):
     cdef Ledger ledger = timeline._counter.ledger
     cdef Books* books = ledger.books
     cdef Lane* lane = &timeline._counter.lane
-    cdef Submission submission = read_submission(
-        ledger, command_buffers, uses, after, wait, signal, fence, batches
-    )
     cdef Entry entry
     cdef int32_t result
     cdef bint started

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
-from reclaim._core.door import Call, Step, apply_writes, write_descriptors
+from reclaim._core.door import Call, SetBase, Step, update_sets
 from reclaim._kinds import Kind
 from reclaim.auto._binding import elements, ffi, find_in_chain, vk
 from reclaim.auto._graph import Uses
-from reclaim.auto._objects import Object, devices
+from reclaim.auto._objects import Device, Object, devices
 from reclaim.auto._pools import NOTHING, Child, command_buffers
 from reclaim.auto._recording import record
 from reclaim.auto._registry import DESCRIPTOR_STEPS, Steps, handle_step, written_descriptors
@@ -67,18 +68,16 @@ class SetLayout(Object, kinds=[Kind.DESCRIPTOR_SET_LAYOUT]):
         )
 
 
-class DescriptorSet(Child, kinds=[Kind.DESCRIPTOR_SET]):
+class DescriptorSet(Child, SetBase, kinds=[Kind.DESCRIPTOR_SET]):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self.loose = True
-        self.starts = _NO_STARTS
-        self.slots: dict[int, list[Object]] = {}
 
     def describe(self, info: SetLayout) -> None:
         self.starts, self.needs, self.loose = info.starts, info.needs, info.sets_are_loose
 
     def read(self, binding: int, element: int, count: int) -> list[list[Object]]:
-        first = self.starts.get(binding, binding << 32) + element
+        first = self.slot(binding, element)
         slots, uses = self.slots, self.uses
         return [
             [each for each in slots.get(slot, ()) if each in uses]
@@ -107,18 +106,14 @@ def _entry_step(entry: Any) -> Step:
     return Step(entry.offset, inner=inner, count=count, stride=stride, grouped=True)
 
 
-def update(call: Call) -> Any:
-    device, args = devices.get(call.first), call.args
-    if device is None:
-        return call.run()
-    writes = call.objects(device, _WRITES)
-    copies = call.objects(device, _COPIES) if args[3] else ()
-    apply_writes(writes)
-    for source, binding, element, target, to_binding, to_element, count in copies:
+def _copy(device: Device, call: Call) -> None:
+    for source, binding, element, target, *place, count in call.objects(device, _COPIES):
         if source.stale:
             device.graph.refresh(source)
-        write_descriptors(target, to_binding, to_element, source.read(binding, element, count))
-    return call.run()
+        target.write(*place, source.read(binding, element, count))
+
+
+update = partial(update_sets, devices, _WRITES, _copy)
 
 
 def update_with_template(call: Call) -> Any:
@@ -126,7 +121,7 @@ def update_with_template(call: Call) -> Any:
         target, template = call.objects(device, call.command.steps)
         entries = call.objects_at(device, template.steps, call.args[3])
         for (binding, element), descriptors in zip(template.places, entries, strict=False):
-            write_descriptors(target, binding, element, descriptors)
+            target.write(binding, element, descriptors)
     return call.run()
 
 

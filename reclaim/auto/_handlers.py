@@ -68,7 +68,9 @@ def handler_of(command: Command) -> Handler | None:
     if command.destroys:
         return _pools.free if command.destroys.pool else _lifetimes.destroy
     if command.makes:
-        return _pools.allocate if command.makes.pool else _lifetimes.create
+        if command.makes.pool:
+            return _pools.allocate
+        return _lifetimes.create if command.count_at is None else _lifetimes.create_generally
     if name.startswith("vkCmd") and (command.steps or command.acts or command.takes_addresses):
         return _recording.record
     if name.startswith("vkBind") and command.steps:

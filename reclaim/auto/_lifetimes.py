@@ -2,7 +2,15 @@
 
 from typing import Any
 
-from reclaim._core.door import Call, address, destroy_plainly, tick
+from reclaim._core.door import (
+    Call,
+    address,
+    create_one,
+    create_plainly,
+    destroy_plainly,
+    new_object,
+    tick,
+)
 from reclaim._kinds import Kind
 from reclaim.auto import _room
 from reclaim.auto._allocators import Allocator, check_match, identify
@@ -11,7 +19,6 @@ from reclaim.auto._binding import elements, ffi, find_in_chain, vk
 from reclaim.auto._objects import Device, Object, devices
 from reclaim.auto._sites import Site, caller, stacks
 
-_class_of = Object.classes.get
 _IMPORT = vk.VK_STRUCTURE_TYPE_IMPORT_MEMORY_HOST_POINTER_INFO_EXT
 _CUSTOM_BORDERS = vk.VK_BORDER_COLOR_FLOAT_CUSTOM_EXT, vk.VK_BORDER_COLOR_INT_CUSTOM_EXT
 
@@ -46,34 +53,28 @@ class Micromap(Object, kinds=[Kind.MICROMAP_EXT]):
         self.addressed = tick()  # An acceleration structure refers to it from its build on.
 
 
-def create(call: Call, may_repeat: bool = True) -> Any:
+def create(call: Call) -> Any:
+    result = create_plainly(call, devices, stacks, _retry)
+    return create_generally(call) if result is None else result
+
+
+def create_generally(call: Call, *, may_repeat: bool = True) -> Any:
     device = devices.get(call.first)
     if device is None:
         return call.run()
-    command, args, site = call.command, call.args, caller()
-    kind, at = command.makes, command.allocator_at
-    allocator = identify(call, at) if at and args[at] else None
+    command, site = call.command, caller()
+    allocator = None if command.allocator_at is None else identify(call, command.allocator_at)
     if in_effect := allocator or device.allocator:
         in_effect.run(device)
     if command.count_at is not None:
         return _create_several(device, call, site, allocator, may_repeat)
+    if command.makes in device.limits and device.dying[command.makes]:
+        _room.stay_within_limit(device, command.makes, in_effect)
+    return create_one(call, device, site, allocator, _retry if may_repeat else None)
 
-    # All is read first: the binding may have freed a nested array that the driver then overwrites.
-    references = call.objects(device, command.steps)
-    make = _class_of(kind, Object)
-    new = make(device, kind)
-    if make.describe is not Object.describe:
-        new.describe(args[1][0])
-    if kind in device.limits and device.dying[kind]:
-        _room.stay_within_limit(device, kind, in_effect)
-    result = call.run()
-    if result and may_repeat:
-        result = _room.try_again(device, call, result, in_effect, lambda: True)
-    if not (result or site.in_reclaimer):
-        new.enter(args[-1][0], site, allocator)
-        if references:
-            new.link(references)
-    return result
+
+def _retry(device: Device, call: Call, result: int, allocator: Allocator | None) -> int:
+    return _room.try_again(device, call, result, allocator or device.allocator, lambda: True)
 
 
 def _create_several(
@@ -82,7 +83,7 @@ def _create_several(
     command, args = call.command, call.args
     kind, count, infos, out = command.makes, *args[command.count_at :][:2], args[-1]
     references = call.objects(device, command.groups)
-    made = [_class_of(kind, Object)(device, kind) for _ in range(count)]
+    made = [new_object(device, kind) for _ in range(count)]
     for index, new in enumerate(made):
         new.describe(infos[index])
     out[0:count] = [ffi.NULL] * count

@@ -4,9 +4,9 @@ import contextlib
 import threading
 import weakref
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar
+from typing import Any
 
-from reclaim._core.door import Call, ObjectBase, address, destroyed_error
+from reclaim._core.door import Call, ObjectBase, address, destroyed_error, new_object, set_class
 from reclaim._core.ledger import destroy_here, is_waiting, note_loss, tracked_entry
 from reclaim._errors import ClosedError
 from reclaim._kinds import Kind
@@ -29,12 +29,12 @@ class Object(ObjectBase):
     """Its usual way is compiled. Subclasses add the rules of single kinds."""
 
     __slots__ = ()
-    classes: ClassVar[dict[Kind, type["Object"]]] = {}
     tracked_from_creation = True
     device: "Device"
 
     def __init_subclass__(cls, kinds: Iterable[Kind] = ()) -> None:
-        Object.classes.update(dict.fromkeys(kinds, cls))
+        for kind in kinds:
+            set_class(kind, cls, cls.describe is not Object.describe)
 
     def __str__(self) -> str:
         return f"{self.kind.type_name} {self.value:#x}"
@@ -94,6 +94,10 @@ class Object(ObjectBase):
             device.destroy_commands[self.kind](device.handle, self.handle, callbacks)
 
 
+for _kind in Kind:
+    set_class(_kind, Object, False)
+
+
 class UsedByQueues(Object, kinds=[Kind.SEMAPHORE, Kind.PERFORMANCE_CONFIGURATION_INTEL]):
     """Work uses it without naming it in a command, so any work may."""
 
@@ -118,7 +122,6 @@ class Device(Work):
         self.timeout = self.config.shutdown_timeout
         self.polled = not self.config.background
         self.waiting_allocators = _allocators.waiting
-        self.limits: dict[Kind, int] = {}
         self.late: list[Object] = []  # Destroyed by the program, but left for `destroy_now`.
         # Other code may destroy what it made, so each is known only while something refers to it.
         self.foreign = weakref.WeakValueDictionary[tuple[Kind, int], Object]()
@@ -138,7 +141,7 @@ class Device(Work):
             return None
         found = self.foreign.get((kind, value))
         if found is None:
-            new = Object.classes.get(kind, Object)(self, kind)
+            new = new_object(self, kind)
             new.handle, new.value = ffi.cast(kind.type_name, value), value
             found = self.foreign.setdefault((kind, value), new)
         return found

@@ -10,7 +10,7 @@ from time import monotonic
 from types import MappingProxyType
 from typing import Any
 
-from reclaim._core.door import Call, address
+from reclaim._core.door import Call, address, new_object
 from reclaim._errors import AlreadyRetiredError
 from reclaim._kinds import Kind
 from reclaim._timeline import Point
@@ -205,7 +205,7 @@ def allocate(call: Call) -> Any:
     pool, *layouts = call.objects(device, call.command.steps)
     made: list[Any]
     if kind is Kind.DESCRIPTOR_SET:
-        made = [Object.classes[kind](device, kind) for _ in layouts]
+        made = [new_object(device, kind) for _ in layouts]
         for new, layout in zip(made, layouts, strict=True):
             new.describe(layout)
         pool.free_unused()

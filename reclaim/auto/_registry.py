@@ -41,6 +41,9 @@ FOLLOWED_IF: dict[tuple[str, object], tuple[str, Callable[[int], object]] | None
     ("vkCmdEndTransformFeedbackEXT", 3): None,
 }
 
+# A new object names these, but does not use them.
+_ANCESTORS = "oldSwapchain", "basePipelineHandle"
+
 
 class Command:
     """What the handlers need to know of one command."""
@@ -108,7 +111,7 @@ def struct_steps(name: str, *, with_chain: bool = True) -> Steps:
     for member in entry["members"]:
         if "selector" in member:
             steps += _union_steps(member, offset)
-        else:
+        elif member["at"] not in _ANCESTORS:
             steps.append(_step(name, member, offset))
     if with_chain and entry.get("chain"):
         steps.append(Step(offset("pNext"), chain=_CHAINED))

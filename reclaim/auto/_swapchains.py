@@ -1,10 +1,10 @@
 """Swapchains, and the semaphores and fences of acquires and presents, which no point covers."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from reclaim._core.door import Call, Node, address
+from reclaim._core.door import Call, address
 from reclaim._kinds import Kind
 from reclaim._timeline import Point
 from reclaim.auto import _lifetimes
@@ -43,9 +43,6 @@ class Swapchain(Object, kinds=[Kind.SWAPCHAIN_KHR]):
     def enter(self, handle: Any, site: Site, allocator: Allocator | None) -> None:
         super().enter(handle, site, allocator)
         _existing.add(self)
-
-    def link(self, used: Iterable[Node]) -> None:
-        """It does not use its oldSwapchain."""
 
     def acquired(self, index: int, signals: list[Object]) -> None:
         if index not in self._acquires:
@@ -132,7 +129,7 @@ def create(call: Call) -> Any:
     replaces = any(each.oldSwapchain for each in elements(infos, counts[0] if counts else 1))
     if replaces:
         let_go_unused(device, identify(call, -2) or device.allocator)
-    return _lifetimes.create(call, may_repeat=not replaces)
+    return _lifetimes.create_generally(call, may_repeat=not replaces)
 
 
 def _find(device: Device, call: Call, handle: Any) -> Swapchain:

@@ -9,6 +9,7 @@ import pytest
 import vulkan
 
 from reclaim import Config, auto
+from reclaim._core.door import ObjectBase
 from reclaim.auto import _doors, _objects
 
 from support import address
@@ -90,14 +91,21 @@ def layer(request, monkeypatch):
 
 
 @pytest.fixture
-def make_app(spy, monkeypatch):
-    apps, births, enter = [], {}, _objects.Object.enter
+def births(spy, monkeypatch):
+    """For each handle value, how many destroys came before its latest creation."""
+    births = {}
 
     def note_birth(self, handle, *rest):
         births[address(handle)] = len(spy.destroyed)
-        enter(self, handle, *rest)
+        ObjectBase.enter(self, handle, *rest)
 
     monkeypatch.setattr(_objects.Object, "enter", note_birth)
+    return births
+
+
+@pytest.fixture
+def make_app(spy, births):
+    apps = []
 
     def make(*args, config=None, **options):
         auto.configure(config or Config(), get_device_proc_addr=spy.get_device_proc_addr)

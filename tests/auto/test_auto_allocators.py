@@ -1,5 +1,6 @@
 """Allocators run only inside the program's own calls, and must match."""
 
+import gc
 import threading
 
 import pytest
@@ -46,6 +47,7 @@ class PythonAllocator:
 
 @pytest.fixture
 def allocator():
+    gc.collect()  # Or new callbacks, at the addresses of old ones, inherit their threads.
     return PythonAllocator()
 
 

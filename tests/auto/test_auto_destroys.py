@@ -327,7 +327,7 @@ def test_a_destroy_waits_for_every_queue(make_app, monkeypatch, busy):
     """lavapipe has one queue, so a host timeline plays another."""
     app = make_app(config=Config(background=False))
     device, timeline = _objects.devices[address(app.device)], app.reclaimer.host_timeline()
-    engine = types.SimpleNamespace(timeline=timeline, last=timeline.at(1), lock=None)
+    engine = types.SimpleNamespace(timeline=timeline, last=timeline.at(1), lock=threading.RLock())
     reclaimer = types.SimpleNamespace(queue=lambda _: engine)
     buffer, other = app.bare_buffer(), _work.Queue(device, reclaimer, 1)
     app.hold_queue()

@@ -1,12 +1,15 @@
 """Device creation turns timeline semaphores on; its destroy ends the reclaimer."""
 
+import gc
+import weakref
+
 import pytest
 import vulkan
 from tutorial import Kernel
 
 from reclaim import ClosedError, Config, ShutdownTimeoutError, UnsupportedKindError
 from reclaim import auto as vk
-from reclaim.auto import _features
+from reclaim.auto import _features, _objects
 
 from support import address
 
@@ -164,3 +167,26 @@ def test_the_last_fence_goes_only_after_an_idle_wait(app, intercept):
     intercept("vkDeviceWaitIdle", lambda _: destroyed_before.append(app.count(fence)))
     app.close()
     assert (destroyed_before, app.destroys(fence)) == ([0], [1])
+
+
+def test_a_group_of_several_physical_devices_is_refused_and_a_group_of_one_is_not(app):
+    def create(count):
+        group = vk.VkDeviceGroupDeviceCreateInfo(pPhysicalDevices=[app.physical] * count)
+        request = vk.VkDeviceQueueCreateInfo(pQueuePriorities=[1.0])
+        info = vk.VkDeviceCreateInfo(pNext=group, pQueueCreateInfos=[request])
+        return vk.vkCreateDevice(app.physical, [info], None)
+
+    vk.vkDestroyDevice(create(1), None)
+    with pytest.raises(UnsupportedKindError, match="device group of 2 physical devices"):
+        create(2)
+
+
+def test_nothing_of_a_destroyed_device_stays(make_app):
+    app = make_app()
+    app.hold_queue()
+    app.begin(app.command_pool())
+    app.destroy_buffer(*app.buffer())
+    device = weakref.ref(_objects.devices[address(app.device)])
+    app.close()
+    gc.collect()
+    assert device() is None

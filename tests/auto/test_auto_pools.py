@@ -171,3 +171,18 @@ def test_a_command_buffer_that_was_submitted_through_the_reclaimer_is_not_freed_
     vk.vkFreeCommandBuffers(app.device, pool, 1, [commands])
     app.begin(pool)
     assert app.destroys(commands) == [0]
+
+
+def test_a_pool_that_is_full_anyway_leaves_a_recording_the_set_that_it_keeps(app, intercept):
+    kernel = Kernel(app, sets=2)
+    descriptors, commands = dispatched(app, kernel, submit=False)
+    kernel.free(descriptors)
+    kernel.allocate()
+    intercept("vkAllocateDescriptorSets", lambda *_: OUT_OF_POOL_MEMORY)
+    info = vk.VkDescriptorSetAllocateInfo(
+        descriptorPool=kernel.pool, pSetLayouts=[kernel.set_layout] * 2
+    )
+    with pytest.raises(KeyError):  # What the binding makes of that code.
+        vk.vkAllocateDescriptorSets(app.device, info)
+    assert app.destroys(descriptors) == [0]
+    app.submit(commands)

@@ -6,10 +6,12 @@ import pytest
 import tutorial
 from tutorial import SIZE, Kernel
 
-from reclaim import Kind, ReclaimError
+from reclaim import Kind
 from reclaim import auto as vk
 
-from support import require
+from reclaim.auto import _objects
+
+from support import address, require
 
 ONCE = 1, 2, 3, 4
 
@@ -25,6 +27,12 @@ def survive(app, commands, *handles):
     assert set(app.destroys(*handles)) == {0}
     app.settle()
     assert set(app.destroys(*handles)) == {1}
+
+
+def require_extensions(gpu, names):
+    offered = vk.vkEnumerateDeviceExtensionProperties(gpu.physical_device, None)
+    if missing := set(names) - {each.extensionName for each in offered}:
+        pytest.skip(f"needs {min(missing)}")
 
 
 def template_for(app, kernel, **options):
@@ -69,20 +77,28 @@ def test_what_a_descriptor_set_reaches_survives_with_its_pool_and_pipeline(app, 
 
 
 @pytest.mark.parametrize("how", ["write", "template"])
-def test_pushed_descriptors_survive(make_app, how):
-    app = make_app(extensions=["VK_KHR_push_descriptor"])
+@pytest.mark.parametrize("form", ["", "2"])
+def test_pushed_descriptors_survive(make_app, gpu, how, form):
+    extensions = ["VK_KHR_push_descriptor", *["VK_KHR_maintenance6"] * bool(form)]
+    require_extensions(gpu, extensions)
+    app = make_app(extensions=extensions)
     kernel = Kernel(app, layout_flags=vk.VK_DESCRIPTOR_SET_LAYOUT_CREATE_PUSH_DESCRIPTOR_BIT_KHR)
     work, commands = app.buffer(), app.begin(app.command_pool())
-    point = vk.VK_PIPELINE_BIND_POINT_COMPUTE
+    point, layout = vk.VK_PIPELINE_BIND_POINT_COMPUTE, kernel.layout
     if how == "write":
-        push = app.device_function("vkCmdPushDescriptorSetKHR")
-        push(commands, point, kernel.layout, 0, 1, [kernel.write(None, work[0])])
+        writes = [kernel.write(None, work[0])]
+        args = point, layout, 0, 1, writes
+        info = vk.VkPushDescriptorSetInfoKHR(stageFlags=32, layout=layout, pDescriptorWrites=writes)
     else:
         template = template_for(
-            app, kernel, templateType=1, pipelineBindPoint=point, pipelineLayout=kernel.layout
+            app, kernel, templateType=1, pipelineBindPoint=point, pipelineLayout=layout
         )
-        push = app.device_function("vkCmdPushDescriptorSetWithTemplateKHR")
-        push(commands, template, kernel.layout, 0, template_data(work[0]))
+        args = template, layout, 0, template_data(work[0])
+        info = vk.VkPushDescriptorSetWithTemplateInfoKHR(
+            descriptorUpdateTemplate=template, layout=layout, pData=args[-1]
+        )
+    name = f"vkCmdPushDescriptorSet{'WithTemplate' * (how == 'template')}{form}KHR"
+    app.device_function(name)(commands, *([info] if form else args))
     kernel.dispatch(commands, None)
     app.destroy_buffer(*work)
     survive(app, commands, *work)
@@ -156,19 +172,12 @@ def test_handles_in_barriers_iterators_and_ints_are_found(app):
 
 def test_a_buffer_whose_address_was_taken_survives_a_recording_that_runs_shaders(make_app):
     app = make_app(features=vk.VkPhysicalDeviceVulkan12Features(bufferDeviceAddress=True))
-    flags = vk.VkMemoryAllocateFlagsInfo(flags=2)  # DEVICE_ADDRESS, which the binding lacks.
-
-    def addressed():
-        made = app.buffer(usage=0x20000, chain=flags)  # SHADER_DEVICE_ADDRESS.
-        vk.vkGetBufferDeviceAddress(app.device, vk.VkBufferDeviceAddressInfo(buffer=made[0]))
-        return made
-
     kernel, pool = Kernel(app), app.command_pool()
     app.begin(pool)  # It runs no shader, so it keeps nothing.
     never_submitted = app.begin(pool)
     kernel.dispatch(never_submitted, kernel.allocate(app.buffer()[0]))
     vk.vkEndCommandBuffer(never_submitted)
-    commands, work = app.begin(pool), addressed()
+    commands, work = app.begin(pool), app.addressed()
     vk.vkCmdBindPipeline(commands, vk.VK_PIPELINE_BIND_POINT_COMPUTE, kernel.pipeline)
     app.destroy_buffer(*work)
     survive(app, commands, *work)
@@ -274,13 +283,144 @@ def test_an_object_in_two_recordings_waits_for_both(app):
     survive(app, second, *work)
 
 
-def test_kept_memory_is_given_up_for_an_allocation_and_its_submit_is_refused(app, intercept):
-    work, commands = app.buffer(), app.begin(app.command_pool())
-    vk.vkCmdFillBuffer(commands, work[0], 0, SIZE, 0)
-    vk.vkEndCommandBuffer(commands)
-    app.destroy_buffer(*work)
-    full = vk.VK_ERROR_OUT_OF_DEVICE_MEMORY
-    intercept("vkAllocateMemory", lambda *_: None if app.count(work[1]) else full)
-    app.buffer()
-    with pytest.raises(ReclaimError, match=r"VkDeviceMemory .* freed"):
-        app.submit(commands)
+def test_a_recording_that_is_left_open_keeps_no_buffer_whose_address_came_later(make_app):
+    app = make_app(features=vk.VkPhysicalDeviceVulkan12Features(bufferDeviceAddress=True))
+    kernel, commands = Kernel(app), app.begin(app.command_pool())
+    kernel.dispatch(commands, kernel.allocate(app.buffer()[0]))
+    later = app.addressed()
+    app.destroy_buffer(*later)
+    assert app.destroys(*later) == [1, 1]
+    pushed = app.addressed()
+    vk.lib.vkCmdDispatch(commands, 1, 1, 1)  # This one may have been given its address.
+    app.destroy_buffer(*pushed)
+    survive(app, commands, *pushed)
+
+
+@pytest.mark.parametrize("through", ["address", "bindless table"])
+def test_what_recordings_only_may_reach_is_not_passed_on_from_one_to_the_next(make_app, through):
+    features = vk.VkPhysicalDeviceVulkan12Features(
+        bufferDeviceAddress=True, descriptorBindingPartiallyBound=True
+    )
+    if not vk.vkGetPhysicalDeviceFeatures(make_app().physical).sparseBinding:
+        features.descriptorBindingPartiallyBound, through = False, "address"  # An old lavapipe.
+    app = make_app(features=features)
+    kernel = Kernel(app, bindings=2, binding_flags=4 * (through != "address"))
+    pool, descriptors = app.command_pool(), kernel.allocate(app.buffer()[0])
+    garbage = app.addressed() if through == "address" else app.buffer()
+    if through != "address":
+        kernel.update(descriptors, garbage[0], binding=1)
+    first, second = app.begin(pool), app.begin(pool)
+    kernel.dispatch(first, descriptors)
+    app.destroy_buffer(*garbage)
+    kernel.dispatch(second, descriptors)
+    assert app.destroys(*garbage) == [0, 0]
+    vk.vkResetCommandBuffer(first, 0)
+    assert app.destroys(*garbage) == [1, 1]
+
+
+@pytest.mark.parametrize("how", ["write", "copy", "template"])
+def test_an_update_that_runs_into_the_next_binding_replaces_what_was_there(app, how):
+    kernel = Kernel(app, sets=2, bindings=2)
+    first, second, replaced, last = (app.buffer() for _ in range(4))
+    descriptors, infos = kernel.allocate(), [(first[0], 0, SIZE), (second[0], 0, SIZE)]
+    kernel.update(descriptors, replaced[0], binding=1)
+    if how == "template":
+        entry = vk.VkDescriptorUpdateTemplateEntry(0, 0, 2, kernel.type, stride=24)
+        info = vk.VkDescriptorUpdateTemplateCreateInfo(
+            pDescriptorUpdateEntries=[entry], descriptorSetLayout=kernel.set_layout
+        )
+        template = vk.vkCreateDescriptorUpdateTemplate(app.device, info, None)
+        data = bytes(vk.ffi.buffer(vk.ffi.new("VkDescriptorBufferInfo[]", infos)))
+        vk.lib.vkUpdateDescriptorSetWithTemplate(app.device, descriptors, template, data)
+    else:
+        written = descriptors if how == "write" else kernel.allocate()
+        write = vk.VkWriteDescriptorSet(
+            dstSet=written, descriptorCount=2, descriptorType=kernel.type, pBufferInfo=infos
+        )
+        copy = vk.VkCopyDescriptorSet(srcSet=written, dstSet=descriptors, descriptorCount=2)
+        vk.vkUpdateDescriptorSets(app.device, 1, [write], int(how == "copy"), [copy])
+    commands = app.begin(app.command_pool())
+    kernel.dispatch(commands, descriptors)
+    for each in second, replaced:
+        app.destroy_buffer(*each)
+    assert app.destroys(*second, *replaced) == [0, 0, 1, 1]
+    kernel.update(descriptors, last[0], binding=1)
+    assert app.destroys(*second) == [1, 1]
+
+
+def test_an_immutable_sampler_survives_with_its_layout(app):
+    sampler = vk.vkCreateSampler(app.device, vk.VkSamplerCreateInfo(), None)
+    binding = vk.VkDescriptorSetLayoutBinding(0, 0, 1, vk.VK_SHADER_STAGE_COMPUTE_BIT, [sampler])
+    info = vk.VkDescriptorSetLayoutCreateInfo(pBindings=[binding])
+    set_layout = vk.vkCreateDescriptorSetLayout(app.device, info, None)
+    constants = [vk.VkPushConstantRange(vk.VK_SHADER_STAGE_COMPUTE_BIT, 0, 4)]
+    info = vk.VkPipelineLayoutCreateInfo(pSetLayouts=[set_layout], pPushConstantRanges=constants)
+    layout, commands = (
+        vk.vkCreatePipelineLayout(app.device, info, None),
+        app.begin(app.command_pool()),
+    )
+    vk.vkCmdPushConstants(commands, layout, constants[0].stageFlags, 0, 4, vk.ffi.new("int *"))
+    vk.vkDestroyDescriptorSetLayout(app.device, set_layout, None)
+    vk.vkDestroySampler(app.device, sampler, None)
+    survive(app, commands, sampler, set_layout)
+
+
+def test_a_pipelines_libraries_survive(make_app, gpu):
+    extensions = ["VK_KHR_pipeline_library", "VK_EXT_graphics_pipeline_library"]
+    require_extensions(gpu, extensions)
+    features = vk.VkPhysicalDeviceGraphicsPipelineLibraryFeaturesEXT(graphicsPipelineLibrary=True)
+    app = make_app(features=features, extensions=extensions)
+    vertices = vk.VkPipelineVertexInputStateCreateInfo()
+    assembly = vk.VkPipelineInputAssemblyStateCreateInfo(topology=3)
+
+    def library(chain, **state):
+        info = vk.VkGraphicsPipelineCreateInfo(pNext=chain, flags=0x800, **state)
+        return vk.vkCreateGraphicsPipelines(app.device, None, 1, [info], None)[0]
+
+    part = vk.VkGraphicsPipelineLibraryCreateInfoEXT(flags=1)
+    inner = library(part, pVertexInputState=vertices, pInputAssemblyState=assembly)
+    outer = library(vk.VkPipelineLibraryCreateInfoKHR(pLibraries=[inner]))
+    live = _objects.devices[address(app.device)].live[Kind.PIPELINE]
+    assert list(live[address(outer)].uses) == [live[address(inner)]]
+
+
+def test_sparse_memory_is_kept_only_while_some_part_of_it_is_bound(make_app, gpu):
+    if not vk.vkGetPhysicalDeviceFeatures(gpu.physical_device).sparseResidencyBuffer:
+        pytest.skip("needs the sparseResidencyBuffer feature")
+    features = vk.VkPhysicalDeviceFeatures(sparseBinding=True, sparseResidencyBuffer=True)
+    app, page = make_app(core_features=features), 1 << 16
+    buffer = vk.vkCreateBuffer(
+        app.device, vk.VkBufferCreateInfo(flags=3, size=4 * page, usage=3), None
+    )
+    wide, replaced, narrow = (app.memory(vk.VkMemoryRequirements(3 * page, 0, 1)) for _ in range(3))
+
+    def bind(memory, first, count):
+        pages = [vk.VkSparseMemoryBind(first * page, count * page, memory)]
+        binds = vk.VkSparseBufferMemoryBindInfo(buffer=buffer, pBinds=pages)
+        vk.vkQueueBindSparse(app.queue, 1, [vk.VkBindSparseInfo(pBufferBinds=[binds])], None)
+        app.settle()
+
+    for each in (wide, 0, 3), (replaced, 1, 1), (narrow, 1, 1), (None, 0, 1):
+        bind(*each)
+    commands = app.begin(app.command_pool())
+    vk.vkCmdFillBuffer(commands, buffer, page, SIZE, 0)
+    for memory in wide, replaced, narrow:
+        vk.vkFreeMemory(app.device, memory, None)
+    assert app.destroys(wide, replaced, narrow) == [0, 1, 0]
+    bind(None, 2, 2)
+    assert app.destroys(wide) == [1]
+    survive(app, commands, narrow)
+
+
+def test_explain_shows_what_a_recording_keeps(app):
+    (buffer, memory), commands = app.buffer(), app.begin(app.command_pool())
+    vk.vkCmdFillBuffer(commands, buffer, 0, SIZE, 0)
+    live = app.reclaimer.explain().live
+    app.destroy_buffer(buffer, memory)
+    explanation = app.reclaimer.explain()
+    (obstacle,) = explanation.obstacles
+    assert (obstacle.why, explanation.live) == ("recording", live - 2)
+    assert obstacle.kinds == {"VkBuffer": 1, "VkDeviceMemory": 1}
+    for text in str(explanation), str(app.reclaimer.explain(buffer)):
+        assert f"unsubmitted VkCommandBuffer {address(commands):#x}" in text
+        assert f"VkBuffer {address(buffer):#x}, destroyed at " in text

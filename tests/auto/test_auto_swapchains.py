@@ -92,3 +92,32 @@ def test_a_surface_that_is_destroyed_first_waits_for_its_swapchain(make_app):
     window.destroy_targets()
     window.destroy_swapchain(window.swapchain)
     assert app.count(window.swapchain) == 1
+
+
+def test_a_swapchain_does_not_wait_for_later_work_though_its_presents_are_unproven(make_app):
+    app = make_app(config=Config(shutdown_timeout=0.05), **PRESENTING)
+    window = open_window(app)
+    window.frame()
+    app.reclaimer.queue(app.queue).last.wait_sync(10)
+    app.hold_queue()
+    tear_down(window)
+    assert app.count(window.swapchain) == 1
+
+
+def test_a_creation_that_has_retired_its_old_swapchain_is_not_repeated(make_app):
+    app = make_app(**PRESENTING)
+    window, attempts = open_window(app), []
+    garbage = app.bare_buffer()
+    app.hold_queue()
+    vk.vkDestroyBuffer(app.device, garbage, None)
+
+    @vk.ffi.callback("PFN_vkCreateSwapchainKHR")
+    def full(*_):
+        attempts.append(app.count(garbage))
+        return vk.VK_ERROR_OUT_OF_DEVICE_MEMORY
+
+    info = vk.VkSwapchainCreateInfoKHR(surface=window.surface, oldSwapchain=window.swapchain)
+    with pytest.raises(vk.VkErrorOutOfDeviceMemory):
+        vk._vulkan._wrap_vkCreateSwapchainKHR(full)(app.device, info, None)
+    assert attempts == [1]
+    tear_down(window)

@@ -55,6 +55,14 @@ def test_binary_semaphores_and_a_tracked_fence_are_covered(rig, queue):
     assert rig.gone(*handles) == handles
 
 
+def test_a_batch_for_another_device_of_a_group_is_refused(rig, queue):
+    commands = [vk.ffi.cast("VkCommandBuffer", 8)]
+    group = vk.VkDeviceGroupSubmitInfo(pCommandBufferDeviceMasks=[3])
+    with pytest.raises(ValueError, match="other than the first of a device group"):
+        queue.submit([], batches=(1, vk.VkSubmitInfo(pNext=group, pCommandBuffers=commands)))
+    assert rig.calls("vkQueueSubmit") == []
+
+
 @pytest.mark.parametrize("pointer_type", ["VkSubmitInfo *", "void *", "uintptr_t"])
 def test_the_callers_own_batches_go_first_in_the_same_call(rig, queue, pointer_type):
     semaphore = rig.binary_semaphore()

@@ -7,7 +7,7 @@ cdef frozenset USED_BY_GPU = frozenset([kind for kind in Kind if kind.used_by_gp
 
 
 cdef class DeviceBase:
-    cdef readonly dict live, dying
+    cdef readonly dict live, dying, limits
     cdef readonly object retired, graph, ledger, allocator
     cdef readonly uint64_t epoch
     cdef public set waiting_allocators
@@ -25,6 +25,7 @@ cdef class DeviceBase:
         self.allocator, self.retired = allocator, retired
         self.track, self.most_bytes = track, most_bytes
         self.live = {kind: {} for kind in Kind}
+        self.limits = {}
         self.dying = {kind: {} for kind in Kind}
         self.epoch, self.last_look = 1, (0, 0.0, [])
         self.unseen, self.following_addresses = Node(), Node()
@@ -33,6 +34,7 @@ cdef class DeviceBase:
         epoch, expiry, points = self.last_look
         if <uint64_t>epoch == self.epoch and (not points or monotonic() < expiry):
             return points
+        self.prune()
         return self.look()
 
     cpdef note_unseen(self, dict uses):
@@ -52,7 +54,7 @@ cdef class DeviceBase:
 
     cpdef drop_uses(self, Node user, list used):
         cdef dict uses = NO_USES
-        if (user.users or user.last_uses or user.addressed) and self.in_flight():
+        if (user.users or user.last_uses or user.addressed) and DeviceBase.in_flight(self):
             uses = self.uses_of(user.above())
         cdef list dropped = drop_edges(user, used, uses)
         if dropped and self.kept:
@@ -68,8 +70,10 @@ cdef class DeviceBase:
                 self.retired.popleft()
                 oldest.forget()
 
-    cdef bint is_full(self) except -1:
-        return len(self.retired) >= MOST_GARBAGE or self.ledger.pending_bytes >= self.most_bytes
+    cdef bint has_no_room_for(self, size) except -1:
+        if len(self.retired) >= MOST_GARBAGE:
+            return True
+        return size and self.ledger.pending_bytes >= self.most_bytes
 
 
 cdef class ObjectBase(Node):
@@ -135,7 +139,7 @@ cdef class ObjectBase(Node):
 
     cpdef bint finish(self) except -1:
         cdef DeviceBase device = self.device
-        cdef list points = device.in_flight() if self.kind in USED_BY_GPU else []
+        cdef list points = DeviceBase.in_flight(device) if self.kind in USED_BY_GPU else []
         cdef dict above, uses = NO_USES
         if points:
             uses = self.last_uses
@@ -144,7 +148,7 @@ cdef class ObjectBase(Node):
                 uses = device.uses_of(above)
                 self.mark_stale(above)
             self.last_uses = uses = self.with_unnamed_uses(uses, points)
-            if (self.scarce or device.is_full()) and self.is_unused():
+            if (self.scarce or device.has_no_room_for(self.size)) and self.is_unused():
                 points = []
         if self.uses or self.users:
             self.unlink(uses)
@@ -166,8 +170,9 @@ cdef class ObjectBase(Node):
         except ClosedError:  # Halted at exit. Its last `close` destroys what it tracks.
             return
         (<dict>device.dying[self.kind])[self.value] = self
-        device.prune()
         device.retired.append(self)
+        if not points:  # Otherwise the next look does it.
+            device.prune()
 
     cpdef forget(self):
         cdef dict dying = self.device.dying[self.kind]

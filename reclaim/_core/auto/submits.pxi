@@ -5,12 +5,23 @@ cdef class QueueBase:
     cdef readonly object engine, point
     cdef public object fence_keeper
     cdef public uint64_t fence
-    cdef object timeline, lock, value
+    cdef object timeline, acquire, release, value
     cdef uint64_t last_value
 
     def __init__(self, DeviceBase device not None, engine, handle):
         self.device, self.engine, self.value = device, engine, address(handle)
-        self.timeline, self.lock, self.point = engine.timeline, engine.lock, engine.last
+        self.timeline, self.point = engine.timeline, engine.last
+        self.acquire, self.release = engine.lock.acquire, engine.lock.release
+
+    cdef object submit(self, count, first, fence):
+        if not self.acquire(False):
+            if self.device.ledger.closed:  # In a forked child, the lock may be held for ever.
+                raise ClosedError
+            self.acquire()
+        try:
+            return submit_batches(self.timeline, self.value, count, first, fence)
+        finally:
+            self.release()
 
     cpdef submitted(self, point, uint64_t fence, list recordings):
         cdef DeviceBase device = self.device
@@ -45,12 +56,7 @@ def submit(dict queues not None, Call call not None):
     cdef list recordings = recordings_in(call, queue.device)
     _, count, batches, fence = call.args
     try:
-        if queue.device.ledger.closed:  # In a forked child, the lock may be held for ever.
-            raise ClosedError
-        with queue.lock:
-            point = submit_to(
-                queue.timeline, queue.value, (), (), (), (), (), fence, (count, batches)
-            )
+        point = queue.submit(count, address(batches), fence)
     except ClosedError:  # Halted at exit.
         return call.run()
     except ReclaimError as error:
@@ -59,7 +65,7 @@ def submit(dict queues not None, Call call not None):
         return error.result
     finally:
         queue.device.epoch += 1
-    queue.submitted(point, address(fence), recordings)
+    QueueBase.submitted(queue, point, address(fence), recordings)
     return 0
 
 

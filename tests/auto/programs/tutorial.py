@@ -120,6 +120,14 @@ class App:
         vk.vkUnmapMemory(self.device, memory)
         return buffer, memory
 
+    def addressed(self):
+        """A buffer whose device address is taken, and its memory."""
+        vk = self.vk
+        flags = vk.VkMemoryAllocateFlagsInfo(flags=2)  # DEVICE_ADDRESS, which the binding lacks.
+        made = self.buffer(usage=0x20000, chain=flags)  # SHADER_DEVICE_ADDRESS.
+        vk.vkGetBufferDeviceAddress(self.device, vk.VkBufferDeviceAddressInfo(buffer=made[0]))
+        return made
+
     def read(self, memory):
         values = struct.unpack("4I", self.vk.vkMapMemory(self.device, memory, 0, SIZE, 0))
         self.vk.vkUnmapMemory(self.device, memory)
@@ -208,27 +216,37 @@ class App:
 class Kernel:
     """A compute pipeline that adds 1, 2, 3, 4 to a buffer, and a pool of `sets` sets for it."""
 
-    def __init__(self, app, sets=1, layout_flags=0):
+    def __init__(self, app, sets=1, layout_flags=0, bindings=1, binding_flags=0):
         self.app, self.vk = app, app.vk
         vk, device = app.vk, app.device
         self.type = vk.VK_DESCRIPTOR_TYPE_STORAGE_BUFFER
-        binding = vk.VkDescriptorSetLayoutBinding(0, self.type, 1, vk.VK_SHADER_STAGE_COMPUTE_BIT)
-        info = vk.VkDescriptorSetLayoutCreateInfo(flags=layout_flags, pBindings=[binding])
+        compute = vk.VK_SHADER_STAGE_COMPUTE_BIT
+        flags = vk.VkDescriptorSetLayoutBindingFlagsCreateInfo(
+            pBindingFlags=[binding_flags] * bindings
+        )
+        info = vk.VkDescriptorSetLayoutCreateInfo(
+            pNext=flags if binding_flags else None,
+            flags=layout_flags,
+            pBindings=[
+                vk.VkDescriptorSetLayoutBinding(number, self.type, 1, compute)
+                for number in range(bindings)
+            ],
+        )
         self.set_layout = vk.vkCreateDescriptorSetLayout(device, info, None)
         info = vk.VkPipelineLayoutCreateInfo(pSetLayouts=[self.set_layout])
         self.layout = vk.vkCreatePipelineLayout(device, info, None)
         code = pathlib.Path(__file__).with_name("add.spv").read_bytes()
         info = vk.VkShaderModuleCreateInfo(codeSize=len(code), pCode=code)
         self.module = vk.vkCreateShaderModule(device, info, None)
-        stage = vk.VkPipelineShaderStageCreateInfo(
-            stage=vk.VK_SHADER_STAGE_COMPUTE_BIT, module=self.module, pName="main"
+        self.stage = vk.VkPipelineShaderStageCreateInfo(
+            stage=compute, module=self.module, pName="main"
         )
-        info = vk.VkComputePipelineCreateInfo(stage=stage, layout=self.layout)
+        self.info = info = vk.VkComputePipelineCreateInfo(stage=self.stage, layout=self.layout)
         self.pipeline = vk.vkCreateComputePipelines(device, vk.VK_NULL_HANDLE, 1, info, None)[0]
         info = vk.VkDescriptorPoolCreateInfo(
             flags=vk.VK_DESCRIPTOR_POOL_CREATE_FREE_DESCRIPTOR_SET_BIT,
             maxSets=sets,
-            pPoolSizes=[vk.VkDescriptorPoolSize(self.type, sets)],
+            pPoolSizes=[vk.VkDescriptorPoolSize(self.type, sets * bindings)],
         )
         self.pool = vk.vkCreateDescriptorPool(device, info, None)
 
@@ -242,16 +260,17 @@ class Kernel:
             self.update(descriptors, buffer)
         return descriptors
 
-    def write(self, descriptors, buffer):
+    def write(self, descriptors, buffer, binding=0):
         return self.vk.VkWriteDescriptorSet(
             dstSet=descriptors,
+            dstBinding=binding,
             descriptorCount=1,
             descriptorType=self.type,
             pBufferInfo=[self.vk.VkDescriptorBufferInfo(buffer, 0, SIZE)],
         )
 
-    def update(self, descriptors, buffer):
-        write = self.write(descriptors, buffer)
+    def update(self, descriptors, buffer, binding=0):
+        write = self.write(descriptors, buffer, binding)
         self.vk.vkUpdateDescriptorSets(self.app.device, 1, [write], 0, None)
 
     def free(self, descriptors):
