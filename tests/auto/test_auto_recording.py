@@ -8,7 +8,6 @@ from tutorial import SIZE, Kernel
 
 from reclaim import Kind
 from reclaim import auto as vk
-
 from reclaim.auto import _objects
 
 from support import address, require
