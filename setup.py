@@ -1,6 +1,7 @@
 """Builds the compiled core. Everything else about the package is in pyproject.toml.
 
-RECLAIM_SANITIZE=address,undefined (or thread) builds it under those sanitizers.
+RECLAIM_SANITIZE=address,undefined (or thread) builds it under those sanitizers, with the
+engine's invariants checked.
 """
 
 import os
@@ -15,7 +16,7 @@ flags = ["-pthread"]
 if sanitizers := os.environ.get("RECLAIM_SANITIZE"):
     flags += [f"-fsanitize={sanitizers}", "-fno-sanitize-recover=all", "-fno-omit-frame-pointer"]
     # Python's own flags define signed overflow, which would hide it from UBSan.
-    flags += ["-O1", "-g", "-fno-wrapv", "-fstrict-overflow"]
+    flags += ["-O1", "-g", "-fno-wrapv", "-fstrict-overflow", "-DRECLAIM_CHECKED"]
 
 
 def extension(name: str, *included: str) -> Extension:
@@ -32,9 +33,9 @@ def extension(name: str, *included: str) -> Extension:
 setup(
     ext_modules=cythonize(
         [
-            extension("ledger", "*.pxi", "*.h"),
+            extension("native", "engine/*", "bind/*"),
             extension("allocator", "allocator.h"),
-            extension("door", "auto/*.pxi"),
+            extension("door", "auto/*", "bind/objects.h"),
         ],
         build_dir="build/cython",
         compiler_directives={"language_level": 3},

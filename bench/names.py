@@ -21,6 +21,7 @@ C_WAITER = "bare C waiter"
 
 ONE_POINT, IN_ORDER, SHUFFLED = "one point", "in order", "shuffled"
 NOTHING_PENDING, STALLED = "nothing pending", "4 stalled timelines"
+NO_DIAGNOSIS, EXPLAIN, STATISTICS = "no call", "explain()", "statistics()"
 AUTO_SUBMIT = "vkQueueSubmit"
 AUTO_CASES = {
     "bind_pipeline": "vkCmdBindPipeline",

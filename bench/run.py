@@ -8,7 +8,7 @@ from pathlib import Path
 
 import trio
 
-from bench import cost, hitches, idle, latency, peers
+from bench import cost, diagnosis, hitches, idle, latency, peers
 from bench.results import Result, Section
 from bench.rig import Rig, open_rig
 from bench.settings import Settings
@@ -24,6 +24,7 @@ _MEASURE: dict[str, Callable[[Rig], Awaitable[Section]]] = {
     "frames": hitches.frames,
     "budget": hitches.budget,
     "tasks": hitches.tasks,
+    "diagnosis": diagnosis.diagnosis,
     "idle": idle.idle,
     "auto": cost.auto,
     "peers": peers.peers,

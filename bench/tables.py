@@ -91,6 +91,15 @@ TABLES = {
             Column("watched for", "duration", ms),
         ],
     ),
+    "diagnosis": Table(
+        "Delay to a retire while another thread diagnoses",
+        "Call",
+        [
+            Column("worst, median round", "worst", us),
+            Column("worst of all", "worst", us, max),
+            Column("the call itself", "call", ms),
+        ],
+    ),
     "idle": Table(
         "Idle cost",
         "State",

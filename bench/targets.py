@@ -97,6 +97,10 @@ def _targets(result: Result) -> Iterator[Target]:
         what = f"share of a core: {row}"
         yield Target(what, ("idle", row, "core"), None, "under", 0.01, ns, percent)
 
+    for row in (names.EXPLAIN, names.STATISTICS):
+        what = f"worst delay to a retire, {largest:,} pending: {row}"
+        yield Target(what, ("diagnosis", row, "worst"), None, "at most", 0.001, us, us)
+
     for row in names.AUTO_CASES.values():
         bound = 1.2 if row == names.AUTO_SUBMIT else 1
         what = f"reclaim.auto / the binding, {row}"

@@ -2,8 +2,9 @@
 
 from reclaim import _startup as _startup  # First: it decides where the rest is found.
 from reclaim._config import Config
-from reclaim._core.allocator import CountingAllocator
-from reclaim._core.ledger import NOW
+from reclaim._core import NOW, CountingAllocator
+from reclaim._diagnose.explain import Explanation, Obstacle
+from reclaim._diagnose.statistics import KindStatistics, Percentiles, Statistics, TimelineStatistics
 from reclaim._errors import (
     AlreadyRetiredError,
     ClosedError,
@@ -12,14 +13,13 @@ from reclaim._errors import (
     ShutdownTimeoutError,
     UnsupportedKindError,
 )
-from reclaim._explain import Explanation, Obstacle
 from reclaim._kinds import Kind
+from reclaim._names import publish as _publish
 from reclaim._queue import Queue
 from reclaim._reclaimer import Reclaimer
 from reclaim._recycler import Recycler
 from reclaim._resource import Recording, Resource
 from reclaim._service import open_reclaimer
-from reclaim._statistics import KindStatistics, Percentiles, Statistics, TimelineStatistics
 from reclaim._timeline import Point, Timeline
 
 __all__ = [
@@ -48,3 +48,5 @@ __all__ = [
     "UnsupportedKindError",
     "open_reclaimer",
 ]
+
+_publish(globals())

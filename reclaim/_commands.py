@@ -3,8 +3,8 @@
 import ctypes
 from typing import Any
 
-from reclaim._core.foreign import address
 from reclaim._errors import ReclaimError
+from reclaim._foreign import address
 from reclaim._kinds import Kind
 
 TIMELINE_COMMANDS = ("vkGetSemaphoreCounterValue", "vkWaitSemaphores", "vkSignalSemaphore")

@@ -2,20 +2,17 @@
 
 import weakref
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from reclaim._arguments import checked_name
-from reclaim._core.foreign import handle_array
-from reclaim._core.ledger import NOW, each
+from reclaim._core import NOW, each
+from reclaim._foreign import handle_array
 from reclaim._pools import forget_old_claim
 from reclaim._resource import Resource
 
-if TYPE_CHECKING:
-    from reclaim._reclaimer import Reclaimer
-
 
 def create_and_track(
-    reclaimer: "Reclaimer",
+    reclaimer: Any,
     vk_create: Callable[..., Any],
     args: tuple[Any, ...],
     *,
@@ -29,7 +26,7 @@ def create_and_track(
     owner: object,
 ) -> list[Resource]:
     holds = each(holds, "holds")
-    reclaimer._ledger.check_trackable(kind, allocator, holds, size)
+    reclaimer._engine.check_trackable(kind, allocator, holds, size)
     checked_name(name)
     if owner is not None:
         weakref.ref(owner)
@@ -58,7 +55,7 @@ def create_and_track(
                     owner=owner,
                 )
             )
-            forget_old_claim(reclaimer._ledger, resources[-1], just_made=True)
+            forget_old_claim(reclaimer._engine, resources[-1], just_made=True)
     except Exception as error:
         # The caller never saw these handles, so nobody else could destroy them.
         unwanted = [*resources, *handles[len(resources) :]]

@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Iterator
 from typing import Any
 
-from reclaim._core.ledger import Entry, Ledger, PoolEntry, Topic
+from reclaim._core import EngineRef, PoolRef, ResourceBase, Topic
 from reclaim._errors import ReclaimError
 from reclaim._kinds import Kind
 from reclaim._stack import in_finalizer
@@ -39,38 +39,38 @@ class PoolClaim:
         self.thread = weakref.ref(_this_thread.token)
 
 
-def claim_pool(ledger: Ledger, pool: PoolEntry, claim: PoolClaim) -> None:
+def claim_pool(engine: EngineRef, pool: PoolRef, claim: PoolClaim) -> None:
     pool.claim = claim
-    ledger.ring(Topic.WORK)
+    engine.ring(Topic.WORK)
 
 
-def claim_if_ownerless(ledger: Ledger, pool: PoolEntry) -> None:
+def claim_if_ownerless(engine: EngineRef, pool: PoolRef) -> None:
     """Give a pool to the first thread that names it. Finalizers run anywhere, so do not count."""
-    if is_ownerless(pool) and not ledger.inside and not in_finalizer():
-        claim_pool(ledger, pool, PoolClaim(presumed=True))
+    if is_ownerless(pool) and not engine.inside and not in_finalizer():
+        claim_pool(engine, pool, PoolClaim(presumed=True))
 
 
-def forget_old_claim(ledger: Ledger, resource: Entry, *, just_made: bool) -> None:
+def forget_old_claim(engine: EngineRef, resource: ResourceBase, *, just_made: bool) -> None:
     """A new pool may have the handle value of one that its owner destroyed."""
     if resource.kind in _POOL_KINDS:
         with contextlib.suppress(ReclaimError):  # A close on another thread has just retired it.
-            pool = ledger.pool(resource)
+            pool = engine.pool(resource)
             if just_made or (pool.claim and pool.claim.presumed and not pool.has_children):
                 pool.claim = None
 
 
-def is_ownerless(pool: PoolEntry) -> bool:
+def is_ownerless(pool: PoolRef) -> bool:
     """A pool whose thread has ended may have been handed on, so no other thread presumes."""
     return pool.claim is None or (pool.claim.lock is None and pool.claim.thread() is None)
 
 
-def may_free(pool: PoolEntry) -> bool:
+def may_free(pool: PoolRef) -> bool:
     claim = pool.claim
     return claim is not None and (claim.lock is not None or claim.thread() is _this_thread.token)
 
 
 @contextlib.contextmanager
-def try_lock(pool: PoolEntry) -> Iterator[bool]:
+def try_lock(pool: PoolRef) -> Iterator[bool]:
     """Take the pool's lock if it is free. Blocking would hang a caller that already has it."""
     lock = None if pool.claim is None else pool.claim.lock
     if lock is None:

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterable
 from typing import Any
 
-from reclaim._core.ledger import submit
+from reclaim._core import submit
 from reclaim._timeline import After, Point, Timeline
 
 
@@ -14,7 +14,7 @@ class Queue:
     def __init__(self, address: int, timeline: Timeline) -> None:
         self._address = address
         self._timeline = timeline
-        self._ledger = timeline._engine.ledger
+        self._engine = timeline._runtime.engine
         self._lock = threading.RLock()
 
     def __repr__(self) -> str:
@@ -53,10 +53,10 @@ class Queue:
         if it is tracked. `batches` is a count and a pointer to VkSubmitInfo or VkSubmitInfo2
         structs of your own, which go first in the same call.
         """
-        if self._ledger.closed:  # In a forked child, the lock may be held for ever.
-            raise self._ledger.closed_error()
+        if self._engine.closed:  # In a forked child, the lock may be held for ever.
+            raise self._engine.closed_error()
         with self._lock:
-            return submit(
+            point: Point = submit(
                 self._timeline,
                 self._address,
                 command_buffers,
@@ -67,3 +67,4 @@ class Queue:
                 fence,
                 batches,
             )
+        return point

@@ -10,31 +10,31 @@ from typing import Any, Self, TypeVar
 
 import trio
 
+from reclaim import _foreign
 from reclaim._arguments import checked_name, checked_seconds
 from reclaim._config import Config
-from reclaim._core import foreign
-from reclaim._core.ledger import Counter, Retirer, Source
+from reclaim._core import LaneRef, ReclaimerBase, Source
 from reclaim._creation import create_and_track
-from reclaim._drain import drain_steps
-from reclaim._engine import Engine
+from reclaim._diagnose.explain import Explanation, explain_all, explain_object
+from reclaim._diagnose.statistics import Statistics, take_statistics
+from reclaim._diagnose.trace import write_trace
 from reclaim._errors import UnsupportedKindError
-from reclaim._explain import Explanation, explain_all, explain_object
 from reclaim._kinds import Kind
 from reclaim._pools import PoolClaim, claim_pool, forget_old_claim
 from reclaim._queue import Queue
-from reclaim._reservations import Reservations
 from reclaim._resource import Recording, Resource
-from reclaim._retry import Retry
+from reclaim._runtime import Runtime
 from reclaim._shutdown import Shutdown, note_on
-from reclaim._statistics import Statistics, take_statistics
 from reclaim._timeline import After, Point, Timeline
-from reclaim._trace import write_trace
-from reclaim._waiting import CHANGES
+from reclaim._waits.drain import drain_steps
+from reclaim._waits.driver import CHANGES
+from reclaim._waits.reservations import Reservations
+from reclaim._waits.retry import Retry
 
 T = TypeVar("T")
 
 
-class Reclaimer(Retirer):
+class Reclaimer(ReclaimerBase):
     """Destroys the objects of one VkDevice once the GPU is done with them.
 
     Every method may be called from any thread. Close it before you destroy the device.
@@ -48,17 +48,17 @@ class Reclaimer(Retirer):
             config = Config()
         elif not isinstance(config, Config):
             raise TypeError(f"config must be a reclaim.Config, not {type(config).__name__}")
-        self._engine = Engine(device, config, get_device_proc_addr)
-        self._ledger = self._engine.ledger
-        self._device = foreign.unshared(device)
-        self._reservations = Reservations(self._engine)
+        self._runtime = Runtime(device, config, get_device_proc_addr)
+        self._engine = self._runtime.engine
+        self._device = _foreign.unshared(device)
+        self._reservations = Reservations(self._runtime)
         self._queues: dict[int, Queue] = {}
         self._queues_lock = threading.RLock()
-        self._shutdown = Shutdown(self._engine)
+        self._shutdown = Shutdown(self._runtime)
         if config.background:
             try:
-                self._ledger.start()
-                self._engine.monitor.start()
+                self._engine.start()
+                self._runtime.monitor.start()
             except BaseException:
                 self.close()
                 raise
@@ -82,11 +82,11 @@ class Reclaimer(Retirer):
 
     @property
     def config(self) -> Config:
-        return self._engine.config
+        return self._runtime.config
 
     @property
     def closed(self) -> bool:
-        return self._ledger.closed
+        return self._engine.closed
 
     # Points
 
@@ -96,15 +96,15 @@ class Reclaimer(Retirer):
         self._require_timelines()
         if semaphore is None:
             return self._own_timeline(Source.SEMAPHORE, name)
-        counter = self._ledger.counter(Source.SEMAPHORE, semaphore, name)
-        if counter.has_restarted():  # The handle value now belongs to a new semaphore.
-            counter = self._ledger.counter(Source.SEMAPHORE, semaphore, name)
+        lane = self._engine.lane(Source.SEMAPHORE, semaphore, name)
+        if lane.has_restarted():  # The handle value now belongs to a new semaphore.
+            lane = self._engine.lane(Source.SEMAPHORE, semaphore, name)
         handle = semaphore.handle if isinstance(semaphore, Resource) else semaphore
-        return self._view(counter, foreign.unshared(handle))
+        return self._view(lane, _foreign.unshared(handle))
 
     def host_timeline(self, *, name: str | None = None) -> Timeline:
         """A plain counter that you signal yourself, for an engine paced by fences."""
-        return self._view(self._ledger.counter(Source.HOST, None, checked_name(name)), None)
+        return self._view(self._engine.lane(Source.HOST, None, checked_name(name)), None)
 
     def fence(self, fence: Any, *, name: str | None = None, presentation: bool = False) -> Point:
         """The point at which a VkFence next signals.
@@ -114,14 +114,14 @@ class Reclaimer(Retirer):
         Before you reset or destroy the fence yourself, wait on the point or see it `reached`.
         `presentation` says that it is an acquire's or a present's, and no submit of your own.
         """
-        counter = self._ledger.counter(Source.FENCE, fence, checked_name(name))
-        counter.is_own_submit = not presentation
-        return self._view(counter, None).at(counter.rearm())
+        lane = self._engine.lane(Source.FENCE, fence, checked_name(name))
+        lane.is_own_submit = not presentation
+        return self._view(lane, None).at(lane.rearm())
 
     def queue(self, vk_queue: Any, *, name: str | None = None) -> Queue:
         """The Queue for a VkQueue of this device; the same one each time."""
         name = checked_name(name)
-        address = foreign.dispatchable_address(vk_queue, "VkQueue")
+        address = _foreign.dispatchable_address(vk_queue, "VkQueue")
         self._require_timelines()
         with self._queues_lock:
             if address not in self._queues:
@@ -136,7 +136,7 @@ class Reclaimer(Retirer):
         point. With `after`, it covers work already submitted: they wait for those points, and
         it lasts until the points given to `end` have been seen reached.
         """
-        return Recording(self._ledger, after)
+        return Recording(self._engine, after)
 
     # Objects
 
@@ -157,11 +157,12 @@ class Reclaimer(Retirer):
         It is retired by `Resource.retire`, when `owner` is collected, or at `close`.
         """
         name = checked_name(name)
-        resource = self._ledger.track(handle, kind, allocator, pool, holds, size, name, owner)
-        forget_old_claim(self._ledger, resource, just_made=False)
-        if name and self.config.debug:
-            text = name.encode(errors="backslashreplace").replace(b"\0", b"\\0")
-            self._ledger.set_name(resource, text)
+        resource: Resource = self._engine.track(
+            handle, kind, allocator, pool, holds, size, name, owner
+        )
+        forget_old_claim(self._engine, resource, just_made=False)
+        if self.config.debug:
+            self._name_for_debuggers(resource)
         return resource
 
     def create(
@@ -210,18 +211,18 @@ class Reclaimer(Retirer):
         if inspect.iscoroutinefunction(callback):
             raise TypeError(f"{callback!r} is async, and would never run; defer a plain function")
         name = getattr(callback, "__qualname__", None)
-        self._ledger.defer(
+        self._engine.defer(
             callback, after, size, name if type(name) is str else type(callback).__name__
         )
 
     def pool(self, handle: Any, *, lock: Any = None) -> None:
         """Claim a command or descriptor pool for this thread, or give the lock that guards it."""
         claim = PoolClaim(lock)
-        claim_pool(self._ledger, self._ledger.pool(handle), claim)
+        claim_pool(self._engine, self._engine.pool(handle), claim)
 
     def forget_sets(self, pool: Any) -> None:
         """Call before vkResetDescriptorPool: its sets count as destroyed, and are never freed."""
-        self._ledger.forget_sets(self._ledger.pool(pool))
+        self._engine.forget_sets(self._engine.pool(pool))
 
     # Collecting and waiting
 
@@ -231,27 +232,27 @@ class Reclaimer(Retirer):
         It never waits for the GPU, and overruns `budget` seconds by at most one destroy.
         """
         budget = checked_seconds(budget, "budget")
-        if self._ledger.closed:
-            raise self._ledger.closed_error()
-        destroyed = self._engine.collect(budget).destroyed
-        if self._engine.callback_errors and not self._ledger.inside:
-            self._engine.raise_callback_errors()
-        if self._ledger.lost and not self._ledger.closing:
-            raise self._ledger.failure()
+        if self._engine.closed:
+            raise self._engine.closed_error()
+        destroyed = self._runtime.collect(budget).destroyed
+        if self._runtime.callback_errors and not self._engine.inside:
+            self._runtime.raise_callback_errors()
+        if self._engine.lost and not self._engine.closing:
+            raise self._engine.failure()
         return destroyed
 
     async def drain(self) -> None:
         """Wait until all retired before the call is destroyed, or held by a live object."""
-        await self._engine.waits.wait(drain_steps(self._engine, on_event_loop=True), CHANGES)
-        self._engine.raise_callback_errors()
+        await self._runtime.waits.wait(drain_steps(self._runtime, on_event_loop=True), CHANGES)
+        self._runtime.raise_callback_errors()
 
     def drain_sync(self, timeout: float | None = None) -> None:
         """Like `drain`, but blocks. Raises TimeoutError after `timeout` seconds."""
         timeout = checked_seconds(timeout, "timeout")
-        steps = drain_steps(self._engine, on_event_loop=False)
-        if not self._engine.waits.block(steps, CHANGES, timeout):
+        steps = drain_steps(self._runtime, on_event_loop=False)
+        if not self._runtime.waits.block(steps, CHANGES, timeout):
             raise self._timeout_error("drain", timeout)
-        self._engine.raise_callback_errors()
+        self._runtime.raise_callback_errors()
 
     @contextlib.asynccontextmanager
     async def reserve(self, size: int) -> AsyncIterator[None]:
@@ -280,15 +281,15 @@ class Reclaimer(Retirer):
 
         The error is raised again when there is nothing left to wait for.
         """
-        retry = Retry(self._engine, allocate)
-        await self._engine.waits.wait(retry.steps(on_event_loop=True), CHANGES)
+        retry = Retry(self._runtime, allocate)
+        await self._runtime.waits.wait(retry.steps(on_event_loop=True), CHANGES)
         return retry.result
 
     def retry_allocation_sync(self, allocate: Callable[[], T], timeout: float | None = None) -> T:
         """Like `retry_allocation`, but blocks. Raises TimeoutError after `timeout` seconds."""
         timeout = checked_seconds(timeout, "timeout")
-        retry = Retry(self._engine, allocate)
-        if not self._engine.waits.block(retry.steps(on_event_loop=False), CHANGES, timeout):
+        retry = Retry(self._runtime, allocate)
+        if not self._runtime.waits.block(retry.steps(on_event_loop=False), CHANGES, timeout):
             raise self._timeout_error("the allocation", timeout) from retry.error
         return retry.result
 
@@ -298,53 +299,58 @@ class Reclaimer(Retirer):
         Raises ShutdownTimeoutError if something is left, and can then be called again.
         `device_idle=True` is your word that the device is idle, so that everything goes.
         """
-        self._engine.waits.block(self._shutdown.steps(device_idle, on_event_loop=False), CHANGES)
-        if not self._ledger.forked:
-            self._engine.raise_callback_errors()
+        self._runtime.waits.block(self._shutdown.steps(device_idle, on_event_loop=False), CHANGES)
+        if not self._engine.forked:
+            self._runtime.raise_callback_errors()
 
     # Diagnosing
 
     def statistics(self) -> Statistics:
         """Counts, bytes and latencies, in all and per kind and timeline."""
-        return take_statistics(self._ledger, self._reservations.reserved)
+        return take_statistics(self._engine, self._reservations.reserved)
 
     def explain(self, resource: Any = None) -> Explanation:
         """What keeps one object alive, or the whole backlog."""
         if resource is not None:
-            return explain_object(self._ledger, resource)
-        self._ledger.poll()
-        return explain_all(self._ledger, self._reservations.reserved)
+            return explain_object(self._engine, resource)
+        self._engine.poll()
+        return explain_all(self._engine, self._reservations.reserved)
 
     def write_trace(self, path: str | os.PathLike[str]) -> None:
         """Write the latest `Config.trace_events` events as a trace that Perfetto opens."""
         if not self.config.trace_events:
             raise ValueError("tracing is off; turn it on with Config(trace_events=100_000)")
-        write_trace(self._ledger, path)
+        write_trace(self._engine, path)
+
+    def _name_for_debuggers(self, resource: Resource) -> None:
+        if resource.name:
+            text = resource.name.encode(errors="backslashreplace").replace(b"\0", b"\\0")
+            self._engine.set_name(resource, text)
 
     def _require_timelines(self) -> None:
-        if self._ledger.closed:
-            raise self._ledger.closed_error()
-        if not self._engine.has_timelines:
+        if self._engine.closed:
+            raise self._engine.closed_error()
+        if not self._runtime.has_timelines:
             raise UnsupportedKindError(
                 "the device has no timeline semaphores; enable the timelineSemaphore feature, with "
                 "Vulkan 1.2 or VK_KHR_timeline_semaphore, or use host_timeline() or fence()"
             )
 
     def _own_timeline(self, source: Source, name: str | None) -> Timeline:
-        handle: Any = self._ledger.create_semaphore()
+        handle: Any = self._engine.create_semaphore()
         vulkan = sys.modules.get("vulkan._vulkan")
         if vulkan and isinstance(self._device, vulkan.ffi.CData):
             handle = vulkan.ffi.cast("VkSemaphore", handle)
-        semaphore = self._ledger.track(handle, Kind.SEMAPHORE, None, None, (), 0, name, None, True)
-        counter = self._ledger.counter(source, semaphore, name, is_new=True)
-        return Timeline(counter, self, handle, semaphore)
+        semaphore = self._engine.track(handle, Kind.SEMAPHORE, None, None, (), 0, name, None, True)
+        lane = self._engine.lane(source, semaphore, name, is_new=True)
+        return Timeline(lane, self, handle, semaphore)
 
-    def _view(self, counter: Counter, semaphore: Any) -> Timeline:
-        return (counter.view and counter.view()) or Timeline(counter, self, semaphore)
+    def _view(self, lane: LaneRef, semaphore: Any) -> Timeline:
+        return (lane.view and lane.view()) or Timeline(lane, self, semaphore)
 
     def _doubt_unused(self) -> None:
         self._shutdown.doubt_unused(has_queues=bool(self._queues))
 
     def _timeout_error(self, action: str, timeout: float | None) -> TimeoutError:
-        explanation = explain_all(self._ledger, self._reservations.reserved)
+        explanation = explain_all(self._engine, self._reservations.reserved)
         return TimeoutError(f"{action} timed out after {timeout} s:\n{explanation}")

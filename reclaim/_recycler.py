@@ -8,10 +8,11 @@ from time import monotonic
 from typing import Generic, Protocol, Self, TypeVar
 
 from reclaim._arguments import checked_seconds
-from reclaim._core.ledger import NOW, Entry, examine, read_count
+from reclaim._core import NOW, read_count
 from reclaim._errors import AlreadyRetiredError, ClosedError
 from reclaim._reclaimer import Reclaimer
 from reclaim._resource import Resource
+from reclaim._scheduling import is_idle, size_of
 from reclaim._timeline import After
 
 _MOST = 2**63 - 1
@@ -77,7 +78,7 @@ class Recycler(Generic[Item]):
             self.trim()
             # Newest first, so that a surplus is left alone and ages out.
             for entry in reversed(list(self._by_key.get(key, ()))):
-                if _is_idle(entry.resource) and self._remove(entry) and not entry.resource.retired:
+                if is_idle(entry.resource) and self._remove(entry) and not entry.resource.retired:
                     return entry.item
             return None
 
@@ -95,7 +96,7 @@ class Recycler(Generic[Item]):
                 f"not {type(item).__name__}; pass what reclaimer.track or create returned"
             )
         hash(key)
-        tracked_size = examine(self._reclaimer._ledger, resource)["size"]
+        tracked_size = size_of(self._reclaimer, resource)
         size = tracked_size if size is None else read_count(size, "size", _MOST)
         entry = _Entry(key, item, resource, size, monotonic())
         with self._lock:
@@ -157,7 +158,7 @@ class Recycler(Generic[Item]):
         try:
             # Older objects in flight stay: evicting those, a deep pipeline would reuse nothing.
             for entry in [] if self._fits(count, size) else list(self._kept.values()):
-                if entry is not newcomer and _is_idle(entry.resource):
+                if entry is not newcomer and is_idle(entry.resource):
                     surplus.append(entry)
                     count, size = count - 1, size - entry.size
                     if self._fits(count, size):
@@ -182,23 +183,3 @@ class Recycler(Generic[Item]):
             # Its `owner` or the reclaimer's close may have come first.
             with suppress(AlreadyRetiredError, ClosedError):
                 entry.resource.retire(NOW)
-
-
-def _is_idle(resource: Resource) -> bool:
-    """Whether all work that uses it, directly or through a holder, is complete."""
-    ledger = resource._ledger
-    users: list[Entry] = [resource]
-    seen = set(users)
-    while users:
-        user = users.pop()
-        if user._is_pinned:  # First: the end of a frame turns its pin into uses.
-            return False
-        found = examine(ledger, user)
-        for counter, value in found["points"]:
-            if value > counter.completed and (counter.read() or ledger.lost):
-                raise ledger.failure()
-            if value > counter.completed:
-                return False
-        users += [holder for holder in found["holders"] if holder not in seen]
-        seen.update(found["holders"])
-    return True

@@ -1,13 +1,13 @@
 """Tracked objects, and the recordings that cover them until their work is submitted."""
 
-from reclaim._core.ledger import Entry, RecordingBase, Topic
+from reclaim._core import RecordingBase, ResourceBase, Topic
 from reclaim._errors import AlreadyRetiredError
-from reclaim._outlook import Outlook
 from reclaim._timeline import After
-from reclaim._waiting import CHANGES, Steps
+from reclaim._waits.driver import CHANGES, Steps
+from reclaim._waits.progress import Progress
 
 
-class Resource(Entry):
+class Resource(ResourceBase):
     """One life of a Vulkan object, from `track` to its destroy. Leaving its `with` retires it."""
 
     __slots__ = ()
@@ -17,23 +17,23 @@ class Resource(Entry):
 
     async def wait_destroyed(self) -> None:
         """Wait until the object is destroyed, running this thread's owner work meanwhile."""
-        await self._ledger.engine.waits.wait(
+        await self._engine.runtime.waits.wait(
             self._steps(),
             CHANGES,
             lambda rung: bool(rung & Topic.WORK) or self._status not in ("live", "pending"),
         )
 
     def _steps(self) -> Steps:
-        engine = self._ledger.engine
-        outlook = Outlook(self._ledger)
+        runtime = self._engine.runtime
+        progress = Progress(self._engine)
         while not self.destroyed:
             if self._status == "detached":
                 raise AlreadyRetiredError(
                     f"{self._describe()} is detached, so it is not ours to destroy"
                 )
-            pause = engine.collect_slice(on_event_loop=True)
+            pause = runtime.collect_slice(on_event_loop=True)
             if not self.destroyed:
-                outlook.check()
+                progress.check()
                 yield pause
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import trio
 
 from reclaim._config import Config
-from reclaim._core.ledger import Topic
-from reclaim._engine import Engine
-from reclaim._log import log_callback_errors
+from reclaim._core import Topic
+from reclaim._diagnose.log import log_callback_errors
 from reclaim._reclaimer import Reclaimer
+from reclaim._runtime import Runtime
 from reclaim._shutdown import callback_errors_in, note_on
-from reclaim._waiting import CHANGES, Steps
+from reclaim._waits.driver import CHANGES, Steps
 
 
 @contextlib.asynccontextmanager
@@ -26,9 +26,9 @@ async def open_reclaimer(
     """
     await trio.lowlevel.checkpoint()
     reclaimer = Reclaimer(device, config, get_device_proc_addr=get_device_proc_addr)
-    engine = reclaimer._engine
+    runtime = reclaimer._runtime
     try:
-        async with _serving(engine):
+        async with _serving(runtime):
             yield reclaimer
     except GeneratorExit as original:  # There can be no more awaits.
         reclaimer.__exit__(type(original), original, None)
@@ -53,12 +53,12 @@ def _is_cancellation(error: BaseException) -> bool:
 
 
 @contextlib.asynccontextmanager
-async def _serving(engine: Engine) -> AsyncIterator[None]:
-    topics = Topic.WORK if engine.config.background else CHANGES | Topic.BACKLOG
+async def _serving(runtime: Runtime) -> AsyncIterator[None]:
+    topics = Topic.WORK if runtime.config.background else CHANGES | Topic.BACKLOG
     own_group = None
     try:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(engine.waits.wait, _serve(engine), topics, name="reclaim service")
+            nursery.start_soon(runtime.waits.wait, _serve(runtime), topics, name="reclaim service")
             try:
                 yield
             except BaseExceptionGroup as raised:
@@ -80,20 +80,20 @@ async def _serving(engine: Engine) -> AsyncIterator[None]:
         failure.__context__ = context
 
 
-def _serve(engine: Engine) -> Steps:
-    while not engine.ledger.closed:
-        known = len(engine.callback_errors)
-        pause = engine.collect_slice(on_event_loop=True)
-        if failed := engine.callback_errors[known:]:
+def _serve(runtime: Runtime) -> Steps:
+    while not runtime.engine.closed:
+        known = len(runtime.callback_errors)
+        pause = runtime.collect_slice(on_event_loop=True)
+        if failed := runtime.callback_errors[known:]:
             # They are raised by the next collect, drain or close, which may be a long way off.
             log_callback_errors(failed)
-        if pause is None and not engine.config.background and engine.ledger.outstanding:
-            pause = engine.config.stall_after / 4  # No thread looks for stalls.
+        if pause is None and not runtime.config.background and runtime.engine.outstanding:
+            pause = runtime.config.stall_after / 4  # No thread looks for stalls.
         yield pause
 
 
 async def _close(reclaimer: Reclaimer) -> None:
-    engine = reclaimer._engine
+    runtime = reclaimer._runtime
     with trio.CancelScope(shield=True):
-        await engine.waits.wait(reclaimer._shutdown.steps(False, on_event_loop=True), CHANGES)
-    engine.raise_callback_errors()
+        await runtime.waits.wait(reclaimer._shutdown.steps(False, on_event_loop=True), CHANGES)
+    runtime.raise_callback_errors()

@@ -2,14 +2,16 @@
 
 import os
 import sys
+import threading
 import weakref
 from collections.abc import Iterator
 from types import FrameType
 
-from reclaim._core.ledger import in_collection
+from reclaim._core import in_collection
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _FINALIZE = weakref.finalize.__call__.__code__
+_this_thread = threading.local()
 
 
 def _frames() -> Iterator[FrameType]:
@@ -28,12 +30,12 @@ def call_site() -> str:
     return "<unknown>"
 
 
+def runs_only_finalizers() -> None:
+    """Say that this thread runs no code of the user's but finalizers and loggers."""
+    _this_thread.runs_only_finalizers = True
+
+
 def in_finalizer() -> bool:
-    return in_collection() or any(_is_finalizer(frame) for frame in _frames())
-
-
-def _is_finalizer(frame: FrameType) -> bool:
-    code = frame.f_code
-    # The monitor's thread runs no code of the user's but finalizers and loggers.
-    in_monitor = frame.f_globals.get("__name__") == "reclaim._monitor" and code.co_name == "_run"
-    return in_monitor or code.co_name == "__del__" or code is _FINALIZE
+    if in_collection() or getattr(_this_thread, "runs_only_finalizers", False):
+        return True
+    return any(f.f_code.co_name == "__del__" or f.f_code is _FINALIZE for f in _frames())

@@ -7,52 +7,55 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from reclaim._arguments import checked_seconds
-from reclaim._core.ledger import (
-    Counter,
-    Entry,
-    Expectation,
+from reclaim._core import (
+    LaneRef,
     Now,
     PointBase,
+    ResourceBase,
     Source,
     TimelineBase,
     Topic,
+    WaitRef,
     read_count,
 )
 from reclaim._errors import AlreadyRetiredError, driver_error
-from reclaim._waiting import BLOCKING_SLICE, Steps
-
-if TYPE_CHECKING:
-    from reclaim._reclaimer import Reclaimer
+from reclaim._waits.driver import BLOCKING_SLICE, Steps
 
 
 class Timeline(TimelineBase):
     """A counter that only rises: a timeline semaphore, a queue's submits, or a host counter."""
 
-    __slots__ = ("__weakref__", "_engine", "_own_semaphore", "_reclaimer", "_semaphore")
+    __slots__ = ("__weakref__", "_own_semaphore", "_reclaimer", "_runtime", "_semaphore")
 
     def __init__(
         self,
-        counter: Counter,
-        reclaimer: "Reclaimer",
+        lane: LaneRef,
+        reclaimer: Any,
         semaphore: Any = None,
-        own_semaphore: Entry | None = None,
+        own_semaphore: ResourceBase | None = None,
     ) -> None:
         self._own_semaphore = own_semaphore
         self._reclaimer = reclaimer  # A reclaimer that is dropped stops working.
-        self._engine = reclaimer._engine
+        self._runtime = reclaimer._runtime
         self._semaphore = semaphore
-        counter.view = weakref.ref(self)
+        lane.view = weakref.ref(self)
+
+    if TYPE_CHECKING:
+
+        def at(self, value: int) -> "Point": ...
+        def _last(self) -> "Point": ...
+        def _next(self) -> "Point": ...
 
     def __del__(self) -> None:
         if self._own_semaphore is not None:
-            self._counter.drop(self._own_semaphore)
+            self._lane.drop(self._own_semaphore)
 
     def __repr__(self) -> str:
         return f"<Timeline {self.name!r}>"
 
     @property
     def name(self) -> str:
-        return self._counter.name
+        return self._lane.name
 
     @property
     def semaphore(self) -> Any:
@@ -62,14 +65,14 @@ class Timeline(TimelineBase):
     @property
     def completed(self) -> int:
         """The counter's value, read now. After the timeline's end, the last value read."""
-        counter = self._counter
-        if counter.source != Source.HOST:
-            ledger = self._engine.ledger
-            if counter.read() or (ledger.lost and not ledger.closed):
-                raise ledger.failure()
-            if counter.source == Source.FENCE:
-                counter.settle()
-        return counter.completed
+        lane = self._lane
+        if lane.source != Source.HOST:
+            engine = self._runtime.engine
+            if lane.read() or (engine.lost and not engine.closed):
+                raise engine.failure()
+            if lane.source == Source.FENCE:
+                lane.settle()
+        return lane.completed
 
     def next(self) -> "Point":
         """Reserve a value above all that are completed or handed out."""
@@ -80,24 +83,24 @@ class Timeline(TimelineBase):
     def signal(self, value: int) -> None:
         """Raise the counter to `value` from the host."""
         self._refuse_unless_free("signal")
-        ledger = self._engine.ledger
-        if ledger.closed:
-            raise ledger.closed_error()
-        with self._engine.signal_lock:
+        engine = self._runtime.engine
+        if engine.closed:
+            raise engine.closed_error()
+        with self._runtime.signal_lock:
             completed = self.completed
             value = read_count(value, "a timeline value", 2**64 - 2)
             if value <= completed:  # Some drivers answer that by losing the device.
                 raise ValueError(f"{self!r} is at {completed}, so a signal of {value} is no rise")
-            result = self._counter.signal(value)
+            result = self._lane.signal(value)
         if result is None:
-            ledger.check_working()
+            engine.check_working()
             raise AlreadyRetiredError(f"{self!r} has ended, so it cannot be signalled")
         if result:
             raise driver_error(f"vkSignalSemaphore on {self!r}", result, "the value is not reached")
 
     def _refuse_unless_free(self, call: str) -> None:
-        if self._counter.source >= Source.QUEUE:
-            owner = "submit" if self._counter.source == Source.QUEUE else "its fence"
+        if self._lane.source >= Source.QUEUE:
+            owner = "submit" if self._lane.source == Source.QUEUE else "its fence"
             raise ValueError(
                 f"{self!r} takes its values from {owner}, so it refuses {call}; "
                 "use the points you were given, or a timeline of your own"
@@ -109,24 +112,29 @@ class Point(PointBase):
 
     __slots__ = ()
 
+    if TYPE_CHECKING:
+
+        @property
+        def timeline(self) -> Timeline: ...
+
     def __repr__(self) -> str:
         return f"<Point {self.value} of {self.timeline.name!r}>"
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Point):
             return NotImplemented
-        return self.value == other.value and self.timeline._counter is other.timeline._counter
+        return self.value == other.value and self.timeline._lane is other.timeline._lane
 
     def __hash__(self) -> int:
-        return hash((self.timeline._counter, self.value))
+        return hash((self.timeline._lane, self.value))
 
     async def wait(self) -> None:
         """Wait until the point is reached."""
-        counter = self.timeline._counter
-        await self.timeline._engine.waits.wait(
+        lane = self.timeline._lane
+        await self.timeline._runtime.waits.wait(
             self._steps(None),
             Topic.PROGRESS,
-            lambda _: self.value <= counter.completed or counter.ended,
+            lambda _: self.value <= lane.completed or lane.ended,
         )
 
     def wait_sync(self, timeout: float | None = None) -> None:
@@ -135,37 +143,37 @@ class Point(PointBase):
         if self._was_seen():
             return
         deadline = math.inf if timeout is None else time.monotonic() + timeout
-        steps = self._steps(None if self.timeline._counter.source == Source.HOST else deadline)
-        if not self.timeline._engine.waits.block(steps, Topic.PROGRESS, timeout):
+        steps = self._steps(None if self.timeline._lane.source == Source.HOST else deadline)
+        if not self.timeline._runtime.waits.block(steps, Topic.PROGRESS, timeout):
             raise TimeoutError(
                 f"{self!r} was not reached in {timeout} s; "
-                f"its timeline is at {self.timeline._counter.completed}"
+                f"its timeline is at {self.timeline._lane.completed}"
             )
 
     def _steps(self, block_until: float | None) -> Steps:
         """With `block_until`, this thread waits in the driver; otherwise others watch for it."""
-        counter = self.timeline._counter
-        ledger = self.timeline._engine.ledger
-        failures = ledger.failures
+        lane = self.timeline._lane
+        engine = self.timeline._runtime.engine
+        failures = engine.failures
         if self._was_seen():
             return
-        counter.read()
-        expectation = Expectation(counter, self.value if block_until is None else 0)
+        lane.read()
+        expectation = WaitRef(lane, self.value if block_until is None else 0)
         try:
             while not self._was_seen():
-                ledger.check_working()
-                if counter.ended and not self._was_seen():
-                    if ledger.closing:
-                        raise ledger.closed_error()
+                engine.check_working()
+                if lane.ended and not self._was_seen():
+                    if engine.closing:
+                        raise engine.closed_error()
                     raise AlreadyRetiredError(f"{self!r} was not reached before its timeline ended")
-                if counter.failing and ledger.failures > failures + 1:
-                    raise ledger.failure()
+                if lane.failing and engine.failures > failures + 1:
+                    raise engine.failure()
                 if block_until is None:
                     yield None
                 else:
                     yield 0
                     left = max(block_until - time.monotonic(), 0)
-                    counter.block(self.value, min(left, BLOCKING_SLICE))
+                    lane.block(self.value, min(left, BLOCKING_SLICE))
         finally:
             expectation.end()
 

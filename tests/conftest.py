@@ -1,12 +1,15 @@
-"""Fixtures: a validated device for each test, and a call spy."""
+"""Fixtures: a validated device for each test, a call spy, and reclaimers on them."""
 
 import contextlib
 import os
 
 import pytest
+import structlog.testing
 
+from reclaim import Config, Reclaimer
 from reclaim.testing import CallSpy, HeadlessDevice
 
+from rig import Rig
 from support import false_alarms, preferred_device, take_messages
 
 
@@ -41,6 +44,42 @@ def spy():
     spy = CallSpy()
     yield spy
     spy.restore()  # Raises what a hook raised.
+
+
+@pytest.fixture(params=[True, False], ids=["background", "foreground"])
+def background(request):
+    return request.param
+
+
+@pytest.fixture
+def make_rig(gpu, spy):
+    """Make reclaimers on the validated device, with every call watched."""
+    with contextlib.ExitStack() as cleanup:
+
+        def make(gpu=gpu, **settings):
+            rig = Rig(gpu, spy, **settings)
+            cleanup.callback(rig.finish)
+            return rig
+
+        yield make
+
+
+@pytest.fixture
+def rig(make_rig, background):
+    return make_rig(background=background)
+
+
+@pytest.fixture
+def reclaimer(gpu):
+    """One without threads, so that objects go only in `collect`."""
+    with Reclaimer(gpu.device, Config(background=False)) as reclaimer:
+        yield reclaimer
+
+
+@pytest.fixture
+def logs():
+    with structlog.testing.capture_logs() as logs:
+        yield logs
 
 
 @pytest.hookimpl(wrapper=True)

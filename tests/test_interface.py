@@ -80,13 +80,13 @@ def test_importing_needs_no_loader_and_starts_no_thread():
     subprocess.run([sys.executable, "-c", program], check=True, timeout=60)
 
 
-@pytest.mark.parametrize("name", ["ledger", "allocator"])
+@pytest.mark.parametrize("name", ["native", "door", "allocator"])
 def test_a_stub_promises_only_what_its_module_has(name):
     def check(body, owner):
         for node in body:
             if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
                 yield from check(node.body, getattr(owner, node.name))
-            elif isinstance(node, ast.AnnAssign):
+            elif isinstance(node, ast.AnnAssign) and ast.unparse(node.annotation) != "TypeAlias":
                 assert hasattr(owner, node.target.id)
             elif isinstance(node, ast.FunctionDef):
                 real = getattr(owner, node.name)

@@ -2,6 +2,7 @@
 """The Python face of the counting host allocator in allocator.h."""
 
 cimport cython
+from cpython.object cimport PyTypeObject
 from libc.stdint cimport uint64_t, uintptr_t
 
 
@@ -66,3 +67,7 @@ cdef class CountingAllocator:
 
     def __repr__(self):
         return f"<CountingAllocator: {self.blocks} blocks, {self.bytes} bytes>"
+
+
+# A compiled class cannot be given another `__module__` from Python.
+(<PyTypeObject*>CountingAllocator).tp_name = b"reclaim.CountingAllocator"

@@ -2,12 +2,9 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any, Generic, TypeAlias, TypeVar, final
 
-from reclaim._core.ledger import Ledger
+from reclaim._core.native import EngineRef
 from reclaim._errors import ReclaimError
 from reclaim._kinds import Kind
-from reclaim._queue import Queue
-from reclaim._resource import Resource
-from reclaim._timeline import Point
 
 _T = TypeVar("_T")
 
@@ -25,11 +22,16 @@ class StackCache(Generic[_T]):
     def current(self) -> _T: ...
 
 # In these three, `created` and `destroyed` are sites, and a kind of None means a VkDevice.
-def mark_spent(handle: object, kind: Kind | None, created: object, destroyed: object) -> int: ...
+def mark_spent(
+    handle: object, live: dict[int, Any], kind: Kind | None, created: object, destroyed: object
+) -> int: ...
 def refuse_spent(handle: object, command: str) -> int: ...
 def destroyed_error(
     command: str, kind: Kind | None, value: int, created: object, destroyed: object
 ) -> ReclaimError: ...
+def prune(retired: deque[Any]) -> int:
+    """Forget the oldest of these retired objects, as far as they are gone."""
+
 def tick() -> int:
     """Orders the commands of recordings and the queries of device addresses."""
 
@@ -44,25 +46,26 @@ class Node:
     @property
     def users(self) -> set[Any]: ...
     @property
-    def last_uses(self) -> dict[object, Point]:
+    def last_uses(self) -> dict[object, Any]:
         """The last submits that used it, besides those of the nodes that still reach it."""
     @property
     def stale(self) -> set[Any] | None:
         """What it reaches that the program has destroyed, and that is not yet gone."""
     def link(self, used: Iterable[Node]) -> None: ...
-    def unlink(self, in_flight: dict[object, Point]) -> None:
+    def unlink(self, in_flight: dict[object, Any]) -> None:
         """Leave the graph. What it used inherits the work that is `in_flight`."""
-    def note_uses(self, uses: dict[object, Point]) -> None: ...
+    def note_uses(self, uses: dict[object, Any]) -> None: ...
     def above(self) -> dict[Any, bool]:
         """Itself and all that reach it, each with whether it does so for certain."""
     def mark_stale(self, holders: Iterable[Node]) -> None: ...
     def unmark_stale(self) -> None: ...
 
-class RecordingBase(Node):
+class RecordingNode(Node):
     follows_addresses: bool
     """Whether it may follow the device addresses that were taken before `last_command`."""
     is_opaque: bool
     """Whether it executes commands that we did not see."""
+    is_ended: bool
     submitted: bool
     lost: str | None
     """Why it must not be submitted."""
@@ -75,23 +78,23 @@ class RecordingBase(Node):
         """Call before the driver records a command that names these objects."""
 
 class DeviceBase:
-    """A subclass gives `look`, `meet`, `attend` and `foreign`. `track` is like the ledger's.
+    """A subclass gives `look`, `meet`, `attend` and `foreign`. `track` is like the engine's.
 
     Past `most_bytes` or 100,000 objects, garbage waits only for the work that may use it.
     """
 
-    last_look: tuple[int, float, list[Point]]
+    last_look: tuple[int, float, list[Any]]
     """The epoch, the expiry and the result of a `look`."""
     waiting_allocators: set[Any]
     polled: bool
     """Whether no waiter thread destroys for it."""
     def __init__(
         self,
-        ledger: Ledger,
+        engine: EngineRef,
         graph: Any,
         allocator: Any,
         retired: deque[Any],
-        track: Callable[..., Resource],
+        track: Callable[..., Any],
         most_bytes: int,
     ) -> None: ...
     @property
@@ -107,7 +110,7 @@ class DeviceBase:
     @property
     def graph(self) -> Any: ...
     @property
-    def ledger(self) -> Ledger: ...
+    def engine(self) -> EngineRef: ...
     @property
     def allocator(self) -> Any:
         """What the driver uses for objects that have no allocator of their own."""
@@ -115,19 +118,17 @@ class DeviceBase:
     def epoch(self) -> int: ...
     def end_epoch(self) -> None:
         """Call after each submit and wait, to void the last look."""
-    def note_unseen(self, uses: dict[object, Point]) -> None:
+    def note_unseen(self, uses: dict[object, Any]) -> None:
         """These submits have commands that we did not see, and so may use anything."""
-    def in_flight(self) -> list[Point]:
+    def in_flight(self) -> list[Any]:
         """The points that cover all work submitted so far, less those seen to be reached."""
-    def uses_of(self, above: dict[Any, bool]) -> dict[object, Point]:
+    def uses_of(self, above: dict[Any, bool]) -> dict[object, Any]:
         """The last submits that were seen to reach a node."""
     def drop_uses(self, user: Node, used: list[Any]) -> None:
         """Undo one `link`, and let go of what was kept through it alone."""
-    def prune(self) -> None:
-        """Forget the oldest retired objects, as far as they are gone."""
 
 class ObjectBase(Node):
-    """A subclass gives `tracked_from_creation`, `track_late` and `is_unused`."""
+    """A subclass gives `tracked_from_creation` and `is_unused`."""
 
     value: int
     handle: Any
@@ -136,13 +137,13 @@ class ObjectBase(Node):
     created: Any
     """Its site, or None if other code made it."""
     destroyed: Any
-    resource: Resource | None
+    resource: Any
     scarce: bool
     """To defer it would show, so it waits only for the work that may use it."""
     came_early: bool
     """Whether the summary has counted its destroy as one before the submit."""
-    claimed: bool
-    """Whether its real destroy has begun. Only for one without a resource."""
+    outbox: Any
+    """Where it waits once it is due, if only certain calls may destroy it."""
     def __init__(self, device: DeviceBase, kind: Kind) -> None: ...
     @property
     def device(self) -> Any: ...
@@ -156,6 +157,8 @@ class ObjectBase(Node):
         """Whether its value was handed out again, so that it may be gone unseen."""
     def enter(self, handle: Any, site: Any, allocator: Any) -> None:
         """The driver has made it."""
+    def track(self, name: str | None) -> None: ...
+    def move_to(self, outbox: Any) -> None: ...
     def is_handed_over(self) -> bool:
         """Whether the program has retired this live object on the reclaimer itself."""
     def leave_table(self, site: Any) -> None: ...
@@ -165,11 +168,9 @@ class ObjectBase(Node):
         """Give it to the recordings that need it, or else `finish` it."""
     def finish(self) -> bool:
         """Destroy it, now or after the work in flight. Returns whether it has to wait."""
-    def with_unnamed_uses(
-        self, uses: dict[object, Point], points: list[Point]
-    ) -> dict[object, Point]:
+    def with_unnamed_uses(self, uses: dict[object, Any], points: list[Any]) -> dict[object, Any]:
         """`uses`, and the work among `points` that may use it though we saw no command for it."""
-    def retire(self, points: list[Point]) -> None: ...
+    def retire(self, points: list[Any]) -> None: ...
     def forget(self) -> None:
         """It is gone."""
 
@@ -179,17 +180,21 @@ class QueueBase:
     fence: int
     """Of the submit at `point`. A point does not cover its own fence, but the next one does."""
     fence_keeper: Any
-    def __init__(self, device: DeviceBase, engine: Queue, handle: Any) -> None: ...
+    def __init__(self, device: DeviceBase, engine: Any, handle: Any) -> None: ...
     @property
     def device(self) -> Any: ...
     @property
-    def engine(self) -> Queue: ...
+    def engine(self) -> Any: ...
     @property
-    def point(self) -> Point:
+    def point(self) -> Any:
         """Of the program's last submit."""
-    def submitted(self, point: Point, fence: int, recordings: list[Any]) -> None: ...
+    def submit(self, count: int, first: int, fence: Any, named: list[Any]) -> int | None:
+        """The VkResult, or None if the reclaimer is closed. The batches name these objects."""
+    def submitted(self, point: Any, fence: int, named: list[Any]) -> None: ...
 
-def submit(queues: dict[int, Any], call: Call) -> int:
+def handle_submit(
+    queues: dict[int, Any], submit_several: Callable[[Any, Call], int | None], call: Call
+) -> int:
     """The handler of vkQueueSubmit and vkQueueSubmit2."""
 
 class SetBase(ObjectBase):
@@ -197,6 +202,10 @@ class SetBase(ObjectBase):
     """The first slot of each binding. They follow on, since an update runs into the next."""
     @property
     def slots(self) -> dict[int, list[Any]]: ...
+    bindless_slots: tuple[range, ...]
+    bindless: Node | None
+    """A loose node, through which the set uses what is in `bindless_slots`."""
+    def user_at(self, slot: int) -> Node: ...
     def slot(self, binding: int, element: int) -> int: ...
     def write(self, binding: int, element: int, descriptors: list[list[Any]]) -> None: ...
 
@@ -277,9 +286,10 @@ class Doorway:
 
 @final
 class Door:
-    """Called like the cffi `function`. As an int, it is that function's address."""
+    """Called like the cffi `function`. As an int, it is the address of that, or of `cast_as()`."""
 
     function: Any
+    cast_as: Callable[[], Any] | None
     def __init__(
         self,
         doorway: Doorway,

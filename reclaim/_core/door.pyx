@@ -14,23 +14,22 @@ from time import monotonic
 
 import _cffi_backend
 
-from reclaim._core.ledger import NOW, destroy_here, is_waiting, submit_batches
+from reclaim._core.native import NOW, destroy_now, is_waiting, submit_batches
 from reclaim._errors import AlreadyRetiredError, ClosedError, ReclaimError
 from reclaim._kinds import Kind
 
+cdef extern from "bind/objects.h":
+    ctypedef struct CDataHead:
+        PyObject* ctype
+        char* data
+
 cdef extern from *:
     """
-    /* How every cffi object begins. The ledger checks this layout as it is imported. */
-    typedef struct { PyObject_HEAD PyObject *ctype; char *data; } CDataHead;
     #define current_frame() ((PyObject *)PyEval_GetFrame())
     #define frame_back(frame) ((PyObject *)PyFrame_GetBack((PyFrameObject *)(frame)))
     #define frame_code(frame) ((PyObject *)PyFrame_GetCode((PyFrameObject *)(frame)))
     #define frame_offset(frame) PyFrame_GetLasti((PyFrameObject *)(frame))
     """
-    ctypedef struct CDataHead:
-        PyObject* ctype
-        char* data
-
     PyObject* current_frame()
     PyObject* frame_back(PyObject* frame)
     PyObject* frame_code(PyObject* frame)

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from reclaim._core.door import Call
-from reclaim._timeline import Point
-from reclaim.auto._backlog import Backlog
+from reclaim._core import Call
 from reclaim.auto._binding import ffi
+from reclaim.auto._outbox import Outbox
+from reclaim.auto._work import Work
 
 _CALLBACKS = ffi.typeof("VkAllocationCallbacks *")
 
@@ -26,19 +26,16 @@ class Allocator:
     def __init__(self, pointer: Any, given: Any) -> None:
         self.callbacks = ffi.new(_CALLBACKS, pointer[0])  # The program may overwrite its struct.
         self._given = given  # It may be all that keeps the callbacks alive.
-        self._backlogs: dict[object, Backlog[Callable[[], None]]] = {}
+        self._outboxes: dict[Work, Outbox] = {}
         self._only_thread: int | None = threading.get_ident()
         self._unasked = threading.RLock()
 
-    def defer(
-        self, device: object, points: list[Point], destroy: Callable[[], None], *, first: bool
-    ) -> None:
-        with _listing:
-            backlog = self._backlogs.get(device) or self._backlogs.setdefault(device, Backlog())
-            (backlog.entries.appendleft if first else backlog.entries.append)((points, destroy))
-            waiting.add(self)
+    def outbox_on(self, device: Work) -> Outbox:
+        return self._outboxes.get(device) or self._outboxes.setdefault(
+            device, Outbox(device.reclaimer, on_add=self._update_listing)
+        )
 
-    def run(self, device: object) -> None:
+    def run(self, device: Work) -> None:
         """Run the due destroys, inside a call in which the program expects its allocator to run.
 
         Only those on `device`: another thread may be ending any other.
@@ -46,41 +43,42 @@ class Allocator:
         if self._only_thread not in (None, threading.get_ident()):
             with self._unasked:
                 self._only_thread = None
-        self._run_due(device)
+        if (outbox := self._outboxes.get(device)) and outbox.members:
+            outbox.run()
+            self._update_listing()
 
     def run_if_only_thread(self) -> None:
         """Run the due destroys inside any call, if no other thread has used this allocator."""
-        for device in list(self._backlogs):
-            self.run_if_allowed(partial(self._run_due, device), None)
+        for device in list(self._outboxes):
+            self.if_allowed(partial(self.run, device), None)
 
-    def run_if_allowed(self, destroy: Callable[[], None], in_effect: "Allocator | None") -> None:
+    def if_allowed(self, destroy: Callable[[], object], in_effect: "Allocator | None") -> object:
         """`in_effect` is the allocator that the program expects to run in the present call."""
         if in_effect is self:
-            destroy()
-        elif self._only_thread == threading.get_ident():
+            return destroy()
+        if self._only_thread == threading.get_ident():
             with self._unasked:
                 if self._only_thread is not None:
-                    destroy()
+                    return destroy()
+        return None
 
-    def run_all(self, device: object) -> None:
-        """Run every destroy for `device`, which is idle."""
+    def leave(self, device: Work) -> None:
+        """Call before the device's last destroys, which its own `close` runs."""
         with self._unasked:
-            for destroy in self._backlogs.pop(device, Backlog()).take():
-                destroy()
+            self._outboxes.pop(device, None)
         self._update_listing()
-
-    def _run_due(self, device: object) -> None:
-        if (backlog := self._backlogs.get(device)) and backlog.entries:
-            for destroy in backlog.take_due():
-                destroy()
-            self._update_listing()
 
     def _update_listing(self) -> None:
         with _listing:
-            if any(backlog.entries for backlog in list(self._backlogs.values())):
+            if any(outbox.members for outbox in list(self._outboxes.values())):
                 waiting.add(self)
             else:
                 waiting.discard(self)
+
+
+def leave_all(device: Work) -> None:
+    for allocator in list(_known.values()):
+        allocator.leave(device)
 
 
 def identify(call: Call, position: int) -> Allocator | None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from reclaim._core.door import Call, SetBase, Step, update_sets
+from reclaim._core import Call, Node, SetBase, Step, update_sets
 from reclaim._kinds import Kind
 from reclaim.auto._binding import elements, ffi, find_in_chain, vk
 from reclaim.auto._graph import Uses
@@ -17,7 +17,6 @@ from reclaim.auto._registry import DESCRIPTOR_STEPS, Steps, handle_step, written
 _FLAGS = vk.VK_STRUCTURE_TYPE_DESCRIPTOR_SET_LAYOUT_BINDING_FLAGS_CREATE_INFO
 _VARIABLE_COUNT = 8
 _NO_STARTS: dict[int, int] = {}  # For a layout that other code made.
-_SAMPLING = vk.VK_DESCRIPTOR_TYPE_SAMPLER, vk.VK_DESCRIPTOR_TYPE_COMBINED_IMAGE_SAMPLER
 
 
 def _place(struct: str, prefix: str) -> Steps:
@@ -46,7 +45,7 @@ class SetLayout(Object, kinds=[Kind.DESCRIPTOR_SET_LAYOUT]):
 
     starts = _NO_STARTS
     needs: Mapping[int, int] = NOTHING
-    sets_are_loose = True
+    bindless_slots: tuple[range, ...] | None = None  # None if other code made it.
 
     def describe(self, info: Any) -> None:
         self.loose = True  # No shader need use its immutable samplers.
@@ -56,16 +55,15 @@ class SetLayout(Object, kinds=[Kind.DESCRIPTOR_SET_LAYOUT]):
         if chained and chained.bindingCount:
             flags = elements(chained.pBindingFlags, len(bindings))
         starts, needs, start = {}, Counter[int](), 0
+        bindless = []
         for each, flag in sorted(zip(bindings, flags, strict=True), key=lambda x: x[0].binding):
             starts[each.binding] = start
             start += each.descriptorCount
+            if flag & ~_VARIABLE_COUNT:
+                bindless.append(range(start - each.descriptorCount, start))
             if not flag & _VARIABLE_COUNT:
                 needs[each.descriptorType] += each.descriptorCount
-        self.starts, self.needs = starts, needs
-        # An immutable sampler makes the one in a write mean nothing.
-        self.sets_are_loose = any(flags) or any(
-            each.descriptorType in _SAMPLING and each.pImmutableSamplers for each in bindings
-        )
+        self.starts, self.needs, self.bindless_slots = starts, needs, tuple(bindless)
 
 
 class DescriptorSet(Child, SetBase, kinds=[Kind.DESCRIPTOR_SET]):
@@ -74,18 +72,24 @@ class DescriptorSet(Child, SetBase, kinds=[Kind.DESCRIPTOR_SET]):
         self.loose = True
 
     def describe(self, info: SetLayout) -> None:
-        self.starts, self.needs, self.loose = info.starts, info.needs, info.sets_are_loose
+        self.starts, self.needs = info.starts, info.needs
+        self.loose = info.bindless_slots is None
+        if info.bindless_slots:
+            self.bindless_slots, self.bindless = info.bindless_slots, Node()
+            self.bindless.loose = True
+            self.link([self.bindless])
 
     def read(self, binding: int, element: int, count: int) -> list[list[Object]]:
         first = self.slot(binding, element)
-        slots, uses = self.slots, self.uses
         return [
-            [each for each in slots.get(slot, ()) if each in uses]
+            [each for each in self.slots.get(slot, ()) if each in self.user_at(slot).uses]
             for slot in range(first, first + count)
         ]
 
     def unlink(self, in_flight: Uses) -> None:
         self.slots.clear()
+        if self.bindless is not None:
+            self.bindless.unlink(in_flight)
         super().unlink(in_flight)
 
 

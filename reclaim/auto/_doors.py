@@ -12,7 +12,7 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-from reclaim._core.door import Call, Door, Doorway, address
+from reclaim._core import Call, Door, Doorway, address
 from reclaim.auto import _handlers
 from reclaim.auto._binding import bare_package, ffi, vk
 from reclaim.auto._objects import devices, note_lost
@@ -31,7 +31,10 @@ def _door(name: str, function: Any) -> Door:
     command = command_named(name)
     if name in ("vkGetInstanceProcAddr", "vkGetDeviceProcAddr"):
         return Door(_doorway, name, function, _get_proc_addr, command)
-    return Door(_doorway, name, function, _handlers.handler_of(command), command)
+    door = Door(_doorway, name, function, _handlers.handler_of(command), command)
+    if command.destroys:  # A destroy that we missed would look like a leak, and be made again.
+        door.cast_as = functools.partial(_callback_for, name, function)
+    return door
 
 
 def _get_proc_addr(call: Call) -> Any:
@@ -42,10 +45,12 @@ def _get_proc_addr(call: Call) -> Any:
     if call.wrapped or unseen or not found:
         return found
     name = ffi.string(ffi.cast("char *", address(call.args[1]))).decode()
-    key = name, address(found)
-    if key not in _callbacks:
-        _callbacks.setdefault(key, _as_callback(name, found))
-    return ffi.cast(ffi.typeof(found), _callbacks[key])
+    return ffi.cast(ffi.typeof(found), _callback_for(name, found))
+
+
+def _callback_for(name: str, function: Any) -> Any:
+    key = name, address(function)
+    return _callbacks.get(key) or _callbacks.setdefault(key, _as_callback(name, function))
 
 
 def _as_callback(name: str, found: Any) -> Any:

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-from reclaim._core import foreign
-from reclaim._core.door import ObjectBase
-from reclaim._explain import Explanation, Obstacle
+from reclaim import _foreign
+from reclaim._core import ObjectBase
+from reclaim._diagnose.explain import Explanation, Obstacle
 from reclaim._reclaimer import Reclaimer
 from reclaim._resource import Resource
 from reclaim.auto._graph import Graph
@@ -40,7 +40,7 @@ class DeviceReclaimer(Reclaimer):
 def _stands_for(given: Any, kept: ObjectBase) -> bool:
     if isinstance(given, Resource):
         return given is kept.resource
-    return foreign.address(given, "a handle") == kept.value
+    return _foreign.address(given, "a handle") == kept.value
 
 
 def _obstacle(kept: list[ObjectBase]) -> Obstacle:

@@ -11,16 +11,19 @@ A recording reaches an object for certain, or only may: through a device address
 import threading
 from collections.abc import Iterable
 
-from reclaim._core.door import Node, ObjectBase, RecordingBase
+from reclaim._core import Node, ObjectBase, RecordingNode
+from reclaim._kinds import Kind
 from reclaim._timeline import Point
 
 Uses = dict[object, Point]  # The latest point on each queue. Replaced, never changed.
 Above = dict[Node, bool]  # A node and all that reach it, with whether each does for certain.
 
 NO_USES: Uses = {}
+# Vulkan lets a program destroy these once its command buffer is recorded.
+_MAY_GO_EARLY = Kind.PIPELINE_LAYOUT, Kind.DESCRIPTOR_SET_LAYOUT, Kind.DESCRIPTOR_UPDATE_TEMPLATE
 
 
-class Recording(RecordingBase):
+class Recording(RecordingNode):
     """A command buffer's contents from one begin to the next, or what a present still needs."""
 
     def __init__(self, label: str, *, reusable: bool = False) -> None:
@@ -93,7 +96,7 @@ class Graph:
                 self.active.discard(recording)
                 return
             for node, certain in list(recording.kept.items()):
-                if certain and not node.came_early:
+                if certain and not node.came_early and node.kind not in _MAY_GO_EARLY:
                     node.came_early = True
                     node.destroyed.early[node.kind.type_name] += 1
         if not recording.reusable:

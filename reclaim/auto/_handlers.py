@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from reclaim._core.door import Call
+from reclaim._core import Call
 from reclaim.auto import (
     _descriptors,
     _lifetimes,
@@ -37,7 +37,7 @@ _BY_NAME: dict[str, Handler] = {
     "vkDestroyInstance": _setup.destroy_instance,
     "vkDestroySurface": _swapchains.destroy_surface,
     "vkDeviceWaitIdle": _queues.device_wait_idle,
-    "vkEndCommandBuffer": _recording.record,
+    "vkEndCommandBuffer": _recording.end,
     "vkGetAccelerationStructureDeviceAddress": _recording.get_address,
     "vkGetAccelerationStructureHandle": _recording.get_address,
     "vkGetBufferDeviceAddress": _recording.get_address,

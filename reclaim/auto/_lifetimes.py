@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from reclaim._core.door import (
+from reclaim._core import (
     Call,
     address,
     create_one,
@@ -12,30 +12,38 @@ from reclaim._core.door import (
     tick,
 )
 from reclaim._kinds import Kind
+from reclaim._scheduling import end_in_time
 from reclaim.auto import _room
 from reclaim.auto._allocators import Allocator, check_match, identify
-from reclaim.auto._backlog import wait
-from reclaim.auto._binding import elements, ffi, find_in_chain, vk
+from reclaim.auto._binding import chain, elements, ffi, vk
 from reclaim.auto._objects import Device, Object, devices
 from reclaim.auto._sites import Site, caller, stacks
 
-_IMPORT = vk.VK_STRUCTURE_TYPE_IMPORT_MEMORY_HOST_POINTER_INFO_EXT
+_IMPORTED_FROM_HOST = vk.VK_STRUCTURE_TYPE_IMPORT_MEMORY_HOST_POINTER_INFO_EXT
+# Such memory ties up something of the system's, such as a file descriptor.
+_EXTERNAL = {
+    _IMPORTED_FROM_HOST,
+    vk.VK_STRUCTURE_TYPE_EXPORT_MEMORY_ALLOCATE_INFO,
+    vk.VK_STRUCTURE_TYPE_IMPORT_MEMORY_FD_INFO_KHR,
+}
 _CUSTOM_BORDERS = vk.VK_BORDER_COLOR_FLOAT_CUSTOM_EXT, vk.VK_BORDER_COLOR_INT_CUSTOM_EXT
 
 
 class Memory(Object, kinds=[Kind.DEVICE_MEMORY]):
-    __slots__ = ()
+    __slots__ = ("_borrowed",)
 
     def describe(self, info: Any) -> None:
         self.size = info.allocationSize
-        if info.pNext and find_in_chain(info, _IMPORT, "VkImportMemoryHostPointerInfoEXT"):
-            self.scarce = True
+        if info.pNext:
+            types = {link.sType for link in chain(info)}
+            self.scarce = bool(types & _EXTERNAL)
+            self._borrowed = _IMPORTED_FROM_HOST in types
 
     def destroy(self, site: Site) -> None:
         super().destroy(site)
         # The program may release imported host memory as soon as its free returns.
-        if self.scarce and not self.keepers and self.is_pending():
-            wait(self.last_uses.values(), self.device.timeout)
+        if self.scarce and self._borrowed and not self.keepers and self.is_pending():
+            end_in_time(self.last_uses.values(), self.device.timeout)
             self.hurry(self.allocator or self.device.allocator)
 
 

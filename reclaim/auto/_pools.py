@@ -4,29 +4,31 @@ A free needs its pool to itself, which only the program can arrange. So a deferr
 the program's next allocate, free or reset on that pool.
 """
 
+import contextlib
+import functools
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from time import monotonic
 from types import MappingProxyType
 from typing import Any
 
-from reclaim._core.door import Call, address, new_object
+from reclaim._core import Call, address, new_object
 from reclaim._errors import AlreadyRetiredError
 from reclaim._kinds import Kind
+from reclaim._scheduling import end_in_time, went_with_pool
 from reclaim._timeline import Point
 from reclaim.auto._allocators import Allocator
-from reclaim.auto._backlog import Backlog, wait
-from reclaim.auto._binding import elements, ffi, vk
+from reclaim.auto._binding import elements, vk
 from reclaim.auto._graph import NO_USES, Recording, Uses
 from reclaim.auto._lifetimes import find_to_destroy
 from reclaim.auto._objects import Device, Object, devices
+from reclaim.auto._outbox import Outbox
 from reclaim.auto._room import OUT_OF_MEMORY, let_go_unused
 from reclaim.auto._sites import Site, caller
 
 _FRAGMENTED_POOL, _OUT_OF_POOL_MEMORY = -12, -1000069000
 _EXHAUSTED = OUT_OF_MEMORY | {_FRAGMENTED_POOL, _OUT_OF_POOL_MEMORY}
 _MOST_FREED = 4096  # Past this, a child waits only for its own work.
-_ARRAYS = {kind: ffi.typeof(kind.type_name + "[]") for kind in Kind if kind.pool}
 NOTHING: Mapping[int, int] = MappingProxyType({})
 
 command_buffers: dict[int, "CommandBuffer"] = {}
@@ -35,44 +37,49 @@ command_buffers: dict[int, "CommandBuffer"] = {}
 class Child(Object):
     """An object that lives in a pool."""
 
-    tracked_from_creation = False
     pool: "Pool | None" = None  # None if other code made it, until it is freed.
     needs: Mapping[int, int] = NOTHING  # By descriptor type.
+    seen_uses = NO_USES  # Its `last_uses`, less the work whose commands we did not see.
 
     def join(self, pool: "Pool") -> None:
-        self.pool, self._freed = pool, pool.freed
+        self.pool, self.outbox = pool, pool.freed
         pool.children.add(self)
         self.link([pool])
 
     def allocated(self, pool: "Pool", handle: Any, site: Site) -> None:
         if stale := self.device.live[self.kind].get(address(handle)):  # It was freed unseen.
             stale.drop(site)
-        self.enter(handle, site, None)
         self.join(pool)
+        self.enter(handle, site, None)
 
     def own_uses(self) -> Uses:
         return self.device.uses_of(self.above())
 
     def with_unnamed_uses(self, uses: Uses, points: list[Point]) -> Uses:
-        return uses
+        self.seen_uses = uses
+        return super().with_unnamed_uses(uses, points)
 
     def retire(self, points: list[Point]) -> None:
         if self.pool is not None and self in self.pool.children:
-            self.pool.children.discard(self)
-            self.device.dying[self.kind][self.value] = self
-            self._freed.entries.append((points, self))
+            with contextlib.suppress(AlreadyRetiredError):  # Another thread has reset its pool.
+                super().retire(points)
 
     def hurry(self, in_effect: Allocator | None = None) -> bool:
         return False
 
-    def drop(self, site: Site) -> None:
-        """It goes with its pool's reset or destroy, and must not be freed."""
+    def forget(self) -> None:
         if self.pool is not None:
             self.pool.children.discard(self)
+        super().forget()
+
+    def drop(self, site: Site) -> None:
+        """It goes with its pool's reset or destroy, and must not be freed."""
         if self.destroyed is None:
             self.leave_table(site)
         self.unlink(self.own_uses() if self.device.in_flight() else NO_USES)
-        self.claim()
+        self.forget()
+        if self.resource is not None:
+            went_with_pool(self.resource)
 
 
 class CommandBuffer(Child, kinds=[Kind.COMMAND_BUFFER]):
@@ -83,13 +90,12 @@ class CommandBuffer(Child, kinds=[Kind.COMMAND_BUFFER]):
         recording, self.recording = self.recording, None
         if recording is not None:
             uses = recording.last_uses if self.device.in_flight() else NO_USES
-            self.note_uses(uses)
             self.device.graph.discard(recording, uses)
 
-    def own_uses(self) -> Uses:
-        if (recording := self.recording) is not None:
-            self.note_uses(recording.last_uses)
-        return super().own_uses()
+    def with_unnamed_uses(self, uses: Uses, points: list[Point]) -> Uses:
+        """Each submit through us names it, seen or not; one through the reclaimer does not."""
+        self.seen_uses = uses
+        return super().with_unnamed_uses(uses, points) if self.device.shared else uses
 
     def finish(self) -> bool:
         self.reset()
@@ -109,9 +115,12 @@ class Pool(Object, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
     def __init__(self, device: Device, kind: Kind) -> None:
         super().__init__(device, kind)
         self.children: set[Child] = set()
-        self.freed: Backlog[Child] = Backlog()
         self._most_sets: int | None = None
         self._capacity: Counter[int] = Counter()
+
+    @functools.cached_property
+    def freed(self) -> Outbox:
+        return Outbox(self.device.reclaimer, self.value)
 
     def describe(self, info: Any) -> None:
         if self.kind is Kind.DESCRIPTOR_POOL:
@@ -131,28 +140,20 @@ class Pool(Object, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
         return super().finish()
 
     def drop_children(self, site: Site) -> None:
-        # A child that another thread is just retiring goes to the old backlog.
-        freed, self.freed = self.freed, Backlog()
-        for child in [*self.children, *freed.take()]:
+        for child in list(self.children):
             child.drop(site)
+        self.freed.run()
 
-    def free(self, children: list[Child]) -> None:
-        children = [child for child in children if child.claim()]
-        if children and not self.device.is_abandoned():
-            kind = children[0].kind
-            handles = ffi.new(_ARRAYS[kind], [child.handle for child in children])
-            self.device.destroy_commands[kind](
-                self.device.handle, self.handle, len(children), handles
-            )
-
-    def free_due(self) -> None:
-        if self.freed.entries:
-            self.free(self.freed.take_due())
+    def pending(self) -> list[Any]:
+        """The children that are freed and not yet gone, oldest first."""
+        return [child for child in list(self.freed.members) if child in self.children]
 
     def free_unused(self) -> None:
         """Give back the room of each freed child whose own work is done, whatever else runs."""
-        if self.freed.entries:
-            self.free(self.freed.take(Child.is_unused))
+        for child in self.pending():
+            if child.is_unused():
+                child.go_now()
+        self.freed.run()
 
     def make_room(self, wanted: list[Child]) -> Iterator[None]:
         """Yields after each step that frees some children."""
@@ -165,18 +166,18 @@ class Pool(Object, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
 
     def _await_freed(self) -> Iterator[None]:
         deadline = monotonic() + self.device.timeout
-        for _, oldest in list(self.freed.entries):
-            if oldest.is_pending():
-                if not wait(oldest.last_uses.values(), deadline - monotonic()):
-                    return
-                self.free_unused()
+        # A valid program must not wait for work that only might use a child, for all we saw of it.
+        for oldest in self.pending():
+            if not end_in_time(oldest.seen_uses.values(), deadline - monotonic()):
+                return
+            if oldest.go_now():
                 yield
 
     def _would_fit(self, wanted: list[Child]) -> bool:
         """Whether the bare binding would have room. If not, what is kept must stay."""
         if self._most_sets is None:
             return False
-        sets = [*wanted, *(child for child in list(self.children) if not child.keepers)]
+        sets = [*wanted, *(child for child in list(self.children) if not child.destroyed)]
         needs: Counter[int] = sum((Counter(each.needs) for each in sets), Counter())
         return len(sets) <= self._most_sets and needs <= self._capacity
 
@@ -191,9 +192,9 @@ class Pool(Object, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
                 if child.users:
                     self.device.graph.give_up(child, f"{child}, which was reset with its pool")
         if self.device.in_flight():
-            children += [child for _, child in list(self.freed.entries)]
-            points = {point for child in children for point in child.own_uses().values()}
-            wait(points, self.device.timeout)
+            uses = [each.seen_uses if each.destroyed else each.own_uses() for each in children]
+            points = {point for each in uses for point in each.values()}
+            end_in_time(points, self.device.timeout)
 
 
 def allocate(call: Call) -> Any:
@@ -213,7 +214,7 @@ def allocate(call: Call) -> Any:
         made = [CommandBuffer(device, kind) for _ in range(info[0].commandBufferCount)]
         for new in made:
             new.secondary = bool(info[0].level)
-        pool.free_due()  # It has no fixed capacity, so wait also for submits that were not seen.
+        pool.freed.run()  # It has no fixed capacity, so wait also for submits that were not seen.
     if allocator := pool.allocator or device.allocator:
         allocator.run(device)
 
@@ -263,11 +264,11 @@ def free(call: Call) -> Any:
             child.join(pool)
         child.end(given, site)
     # Other code may reset or destroy a pool that it made, and a later free would be a second one.
-    if pool.created is None or len(pool.freed.entries) > _MOST_FREED:
+    if pool.created is None or len(pool.freed.members) > _MOST_FREED:
         pool.free_unused()
-        if pool.freed.entries:
+        if pool.pending():
             device.pin(pool)
-    pool.free_due()
+    pool.freed.run()
     return vk.VK_SUCCESS if kind is Kind.DESCRIPTOR_SET else None
 
 

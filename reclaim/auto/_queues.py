@@ -4,13 +4,11 @@ import time
 from functools import partial
 from typing import Any
 
-from reclaim._core import door
-from reclaim._core.door import Call, address
+from reclaim._core import Call, address, handle_submit, prune
 from reclaim._errors import ReclaimError
 from reclaim._kinds import Kind
-from reclaim._timeline import Point
+from reclaim._scheduling import end_in_time
 from reclaim.auto import _allocators
-from reclaim.auto._backlog import wait
 from reclaim.auto._binding import elements, vk
 from reclaim.auto._objects import Device, UsedByQueues, devices, queues
 from reclaim.auto._sites import Site, caller
@@ -35,10 +33,32 @@ class Fence(UsedByQueues, kinds=[Kind.FENCE]):
         super().destroy(site)
 
 
-submit = partial(door.submit, queues)
+def _submit_several(queue: Queue, call: Call) -> int | None:
+    """A program may learn that one batch is done while a later one waits, so each gets a point."""
+    _, count, batches, fence = call.args
+    named = call.objects(queue.device, call.command.groups)
+    info = "Info" * (call.command.name != "vkQueueSubmit")
+    waits = [getattr(each, f"waitSemaphore{info}Count") for each in elements(batches, count)]
+    start = 0
+    for end in range(1, count + 1):
+        signals = getattr(batches[end - 1], f"signalSemaphore{info}Count")
+        if end < count and not (signals and any(waits[end:])):
+            continue
+        part = [each for group in named[start:end] for each in group]
+        result = queue.submit(
+            end - start, address(batches + start), fence if end == count else None, part
+        )
+        if result != vk.VK_SUCCESS:
+            # Vulkan has no other word for a submit that fails after it has had an effect.
+            return vk.VK_ERROR_DEVICE_LOST if start and result else result
+        start = end
+    return 0
 
 
-def signal_after(queue: Queue) -> Point:
+submit = partial(handle_submit, queues, _submit_several)
+
+
+def signal_after(queue: Queue) -> Any:
     """A point after the work that was just accepted."""
     try:
         return queue.engine.submit(())
@@ -63,15 +83,15 @@ def wait_for_fences(call: Call) -> Any:
     result = call.run()
     if result != vk.VK_SUCCESS:
         return result
-    if len(args) == 2:
-        signalled = [address(args[1])]
-    else:
-        signalled = [*map(address, elements(args[2], args[1]))] if args[3] or args[1] == 1 else []
+    handles = [args[1]] if len(args) == 2 else elements(args[2], args[1])
+    if len(handles) > 1 and not args[3]:  # It waited for any one of them.
+        handles = [each for each in handles if not vk.lib.vkGetFenceStatus(args[0], each)]
+    signalled = [*map(address, handles)]
     for queue, fence, point in last:
         if fence in signalled:
             queue.fence_seen = point
             if not queue.reached(point):
-                wait([point], _LONGEST_LAG)
+                end_in_time([point], _LONGEST_LAG)
     device.end_epoch()
     if _allocators.waiting:
         device.attend()
@@ -107,7 +127,7 @@ def _idle_wait(call: Call, device: Device, waited_for: list[Queue]) -> Any:
         device.end_epoch()
         for queue in waited_for:
             queue.went_idle()
-        device.prune()
+        prune(device.retired)
     return result
 
 

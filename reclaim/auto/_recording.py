@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from reclaim._core.door import Call, tick
+from reclaim._core import Call, tick
 from reclaim._kinds import Kind
 from reclaim.auto._binding import vk
 from reclaim.auto._objects import device_behind, devices
@@ -11,13 +11,21 @@ from reclaim.auto._registry import struct_steps
 
 
 def record(call: Call) -> Any:
-    """Any vkCmd* that names an object or does work, and the end of the recording."""
+    """Any vkCmd* that names an object or does work."""
     commands = command_buffers.get(call.first)
     if commands is not None and (recording := commands.recording) is not None:
         command = call.command
         if command.takes_addresses:
             recording.follows_addresses = True
         recording.note(call.objects(commands.device, command.steps))
+    return call.run()
+
+
+def end(call: Call) -> Any:
+    commands = command_buffers.get(call.first)
+    if commands is not None and (recording := commands.recording) is not None:
+        recording.note([])
+        recording.is_ended = True
     return call.run()
 
 
@@ -28,7 +36,7 @@ def execute(call: Call) -> Any:
             if each.recording is None:
                 recording.is_opaque = True
                 continue
-            recording.secondaries.extend([each.recording, *each.recording.secondaries])
+            recording.secondaries.append(each.recording)
             recording.lost = recording.lost or each.recording.lost
     return record(call)
 

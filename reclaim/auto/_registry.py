@@ -11,7 +11,7 @@ import pathlib
 from collections.abc import Callable
 from typing import Any
 
-from reclaim._core.door import Step
+from reclaim._core import Step
 from reclaim._kinds import KINDS_BY_TYPE_NAME, Kind
 from reclaim.auto._binding import ffi, vk
 

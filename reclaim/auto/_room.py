@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 from time import monotonic
 from typing import Any
 
-from reclaim._core.door import Call
+from reclaim._core import Call
 from reclaim._kinds import Kind
+from reclaim._scheduling import HALTED, end_in_time
 from reclaim.auto._allocators import Allocator
-from reclaim.auto._backlog import HALTED, wait
 from reclaim.auto._binding import ffi, vk
 from reclaim.auto._objects import Device, Object, UsedByQueues
 
@@ -67,7 +67,9 @@ def stay_within_limit(device: Device, kind: Kind, allocator: Allocator | None) -
 
 def _free_for(device: Device, call: Call, allocator: Allocator | None) -> Iterator[None]:
     yield from _free(device, device.garbage(_UNPOOLED), allocator)
-    if device.ledger.outstanding > sum(each.is_pending() for each in list(device.retired)):
+    if device.engine.outstanding > sum(
+        each.is_pending() and not each.keepers for each in device.garbage(Kind)
+    ):
         # The program has retired objects on the reclaimer itself.
         with contextlib.suppress(TimeoutError, *HALTED):
             device.reclaimer.drain_sync(device.timeout)
@@ -90,7 +92,7 @@ def _free(device: Device, garbage: list[Object], allocator: Allocator | None) ->
         if not left:
             return
         oldest = min(left, key=lambda each: sum(p.value for p in each.last_uses.values()))
-        if not wait(oldest.last_uses.values(), deadline - monotonic()):
+        if not end_in_time(oldest.last_uses.values(), deadline - monotonic()):
             return
         if not oldest.hurry(allocator):  # It is held, or its allocator is another thread's.
             left.remove(oldest)

@@ -4,21 +4,18 @@ import contextlib
 import dataclasses
 from typing import Any, NamedTuple
 
-from reclaim import _engine
+from reclaim import _foreign, _runtime
 from reclaim._config import Config
-from reclaim._core import foreign
-from reclaim._core.door import Call, address, mark_spent, refuse_spent
-from reclaim._core.ledger import note_loss
+from reclaim._core import Call, address, mark_spent, refuse_spent
 from reclaim._errors import ShutdownTimeoutError
 from reclaim._kinds import Kind
 from reclaim._reclaimer import Reclaimer
-from reclaim.auto import _allocators, _features
+from reclaim._scheduling import end_in_time
+from reclaim.auto import _allocators, _features, _swapchains
 from reclaim.auto._allocators import Allocator, check_match, identify
-from reclaim.auto._backlog import wait
 from reclaim.auto._binding import elements, ffi, vk
 from reclaim.auto._explain import DeviceReclaimer
 from reclaim.auto._objects import Device, Object, devices, queues
-from reclaim.auto._pools import command_buffers
 from reclaim.auto._sites import Site, caller
 
 
@@ -62,7 +59,7 @@ def configure(config: Config | None = None, *, get_device_proc_addr: Any = None)
 def reclaimer_of(device: Any) -> Reclaimer:
     """The reclaimer of a device that `reclaim.auto.vkCreateDevice` made."""
     refuse_spent(device, "reclaimer_of")
-    found = devices.get(foreign.dispatchable_address(device, "VkDevice"))
+    found = devices.get(_foreign.dispatchable_address(device, "VkDevice"))
     if found is None:
         raise ValueError(
             f"{device!r} has no reclaimer: it was not created by reclaim.auto, or is destroyed"
@@ -77,7 +74,7 @@ def _note_second_reclaimer(device: int) -> None:
         _origins[devices[device]].has_second_reclaimer = True
 
 
-_engine.on_attach.append(_note_second_reclaimer)
+_runtime.on_attach.append(_note_second_reclaimer)
 
 
 def create_instance(call: Call) -> Any:
@@ -148,15 +145,14 @@ def _attach(handle: Any, physical: Any, queue_handles: list[Any], origin: _Origi
         config = dataclasses.replace(config, background=False)
     reclaimer = DeviceReclaimer(handle, config, get_device_proc_addr=resolver)
     try:
-        entry_point = foreign.address(resolver or vk.lib.vkGetDeviceProcAddr, "the resolver")
-        resolve = ffi.cast("PFN_vkGetDeviceProcAddr", entry_point)
-        device = Device(handle, reclaimer, queue_handles, resolve, allocator)
+        device = Device(handle, reclaimer, queue_handles, allocator)
         properties = vk.vkGetPhysicalDeviceProperties(physical)
     except BaseException:
         reclaimer.close(device_idle=True)
         raise
     reclaimer._graph = device.graph
-    reclaimer._shutdown.warns = False  # A finalizer may yet destroy the device, after exit began.
+    # Many programs clean up in finalizers, which run after the threads have had to stop.
+    reclaimer._shutdown.stay_open = lambda: setattr(device, "polled", True)
     device.limits[Kind.SAMPLER] = properties.limits.maxSamplerAllocationCount
     device.limits[Kind.DEVICE_MEMORY] = properties.limits.maxMemoryAllocationCount
     _origins[device] = origin
@@ -177,13 +173,13 @@ def destroy_device(call: Call) -> Any:
         _destroy(device)
     finally:
         if device not in _origins:
-            mark_spent(call.given[0], None, origin.site, caller())
+            mark_spent(call.given[0], devices, None, origin.site, caller())
     return None
 
 
 def _destroy(device: Device) -> None:
     """Wait for the GPU, then destroy the garbage, the leaks and the device."""
-    if not wait(device.in_flight(), device.timeout):
+    if not end_in_time(device.in_flight(), device.timeout):
         raise ShutdownTimeoutError(
             f"VkDevice {address(device.handle):#x} still has work in flight after "
             f"{device.timeout:g} s (shutdown_timeout), so it is not destroyed; all submitted "
@@ -192,35 +188,39 @@ def _destroy(device: Device) -> None:
     # No point covers a present or the last fence, and the caller owns every queue now.
     with device.all_queues_locked():
         if vk.lib.vkDeviceWaitIdle(device.handle) == vk.VK_ERROR_DEVICE_LOST:
-            note_loss(device.ledger)
-    leaks = _leaks(device)
+            device.engine.note_loss()
+    leaks, origin = _leaks(device), _origins[device]
     try:
         for recording in list(device.graph.active):
             device.graph.release(recording)
+        _allocators.leave_all(device)
+        for kind in Kind.COMMAND_BUFFER, Kind.DESCRIPTOR_SET:  # They go with their pools.
+            for child in [*device.live[kind].values(), *device.dying[kind].values()]:
+                child.drop(origin.site)
         device.collect()
         for each in _unpooled(device) - leaks:
             if each.resource and not each.resource.retired:
                 each.resource.detach()
-        device.reclaimer.close(device_idle=not device.is_abandoned())
+        for each in leaks:
+            if each.resource is None:
+                each.track(None)
+        abandoned = device.config.abandon_on_device_lost and device.engine.lost
+        device.reclaimer.close(device_idle=not abandoned)
     finally:
         if device.reclaimer.closed:
             _end(device, leaks)
 
 
 def _end(device: Device, leaks: set[Object]) -> None:
-    for allocator in list(_allocators.waiting):
-        allocator.run_all(device)
+    device.reclaimer._shutdown.stay_open = None
+    _swapchains.forget_all(device)
     for each in leaks:
         if each.created:
             each.created.leaked[each.kind.type_name] += 1
-    for each in (*device.late, *(each for each in leaks if each.resource is None)):
-        each.destroy_now()
     origin = _origins.pop(device)
     del devices[address(device.handle)]
     for queue in device.queues:
         del queues[address(queue.handle)]
-    for value in list(device.live[Kind.COMMAND_BUFFER]):
-        command_buffers.pop(value, None)
     callbacks = origin.allocator.callbacks if origin.allocator else ffi.NULL
     vk.lib.vkDestroyDevice(device.handle, callbacks)
 

@@ -4,7 +4,7 @@ import sys
 from collections import Counter
 from types import CodeType, FrameType
 
-from reclaim._core.door import StackCache
+from reclaim._core import StackCache
 from reclaim._creation import create_and_track
 from reclaim._kinds import Kind
 

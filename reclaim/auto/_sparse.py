@@ -4,7 +4,7 @@ import bisect
 from collections.abc import Iterator
 from typing import Any
 
-from reclaim._core.door import Call
+from reclaim._core import Call
 from reclaim._kinds import Kind
 from reclaim.auto._binding import elements, ffi, vk
 from reclaim.auto._objects import Device, Object, queues
@@ -60,9 +60,7 @@ def bind(call: Call) -> Any:
     finally:
         if own_fence is not None:
             own_fence.finish()
-    for each in named:
-        each.note_uses({queue: point})
-    queue.submitted(point, 0, [])
+    queue.submitted(point, 0, named)
     for resource, row, start, end, memory in changes:
         if replaced := resource.rebind(row, start, end, memory):
             device.drop_uses(resource, replaced)

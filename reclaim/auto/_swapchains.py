@@ -4,15 +4,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from reclaim._core.door import Call, address
+from reclaim._core import Call, address
 from reclaim._kinds import Kind
+from reclaim._scheduling import end_in_time
 from reclaim._timeline import Point
 from reclaim.auto import _lifetimes
 from reclaim.auto._allocators import Allocator, identify
-from reclaim.auto._backlog import wait
 from reclaim.auto._binding import elements, ffi, vk
 from reclaim.auto._graph import Recording, Uses
-from reclaim.auto._objects import Device, Object, devices, queues
+from reclaim.auto._objects import Device, Object, UsedByQueues, devices, queues
+from reclaim.auto._outbox import Outbox
 from reclaim.auto._room import let_go_unused
 from reclaim.auto._sites import Site
 from reclaim.auto._work import Queue
@@ -27,7 +28,6 @@ _surface_destroys: dict[int, Callable[[], object]] = {}
 class Swapchain(Object, kinds=[Kind.SWAPCHAIN_KHR]):
     """Its window may go as soon as the program's destroy returns, so that destroy waits."""
 
-    tracked_from_creation = False
     surface = 0
 
     def __init__(self, device: Device, kind: Kind) -> None:
@@ -44,15 +44,15 @@ class Swapchain(Object, kinds=[Kind.SWAPCHAIN_KHR]):
         super().enter(handle, site, allocator)
         _existing.add(self)
 
-    def acquired(self, index: int, signals: list[Object]) -> None:
+    def acquired(self, index: int, signals: list[UsedByQueues]) -> None:
         if index not in self._acquires:
             self._acquires[index] = self.device.graph.begin(f"an acquire from {self}")
-        self._acquires[index].link(signals)
+        _keep(self._acquires[index], signals)
 
-    def presented(self, index: int, queue: Queue, waits: list[Object]) -> None:
+    def presented(self, index: int, queue: Queue, waits: list[UsedByQueues]) -> None:
         graph = self.device.graph
         keeper = graph.begin(f"a present to {self}")
-        keeper.link(waits)
+        _keep(keeper, waits)
         queue.presents.add(keeper)
         # The image's acquire, and so its previous present, precede the work submitted so far.
         if acquire := self._acquires.pop(index, None):
@@ -73,18 +73,22 @@ class Swapchain(Object, kinds=[Kind.SWAPCHAIN_KHR]):
         return {point.timeline: point for point in points}
 
     def retire(self, points: list[Point]) -> None:
-        self.device.dying[self.kind][self.value] = self
-        if not self.destroy_when_idle():
-            self.device.late.append(self)
+        if self.resource is None:
+            self.track(None)
+        if self.resource is not None and not self.device.reclaimer.closed:
+            self.move_to(Outbox(self.device.reclaimer))  # Which nobody runs.
+            super().retire(points)
+            _existing.add(self)
+            self.destroy_when_idle()
 
     def hurry(self, in_effect: Allocator | None = None) -> bool:
         return False
 
-    def destroy_when_idle(self) -> bool:
-        """Wait for its own work, for a bounded time, and say whether it is destroyed."""
+    def destroy_when_idle(self) -> None:
+        """Wait for its own work, for a bounded time. If that runs out, it stays for another try."""
         device = self.device
-        if not wait(self.last_uses.values(), device.timeout):
-            return False
+        if not end_in_time(self.last_uses.values(), device.timeout):
+            return
         for queue, keeper in list(self._presents.values()):
             with queue.engine.lock:
                 # Only an idle wait covers a present, and it must not wait for later work.
@@ -93,19 +97,25 @@ class Swapchain(Object, kinds=[Kind.SWAPCHAIN_KHR]):
                     queue.went_idle()
         for each in device.garbage([Kind.FRAMEBUFFER, Kind.IMAGE_VIEW]):  # Some are its images'.
             each.hurry()
-        self.destroy_now()
+        if not self.go_now():
+            return
         for queue, keeper in self._presents.values():
             queue.presents.discard(keeper)
             device.graph.discard(keeper)
         for keeper in self._acquires.values():
             device.graph.discard(keeper)
-        return True
 
-    def destroy_now(self) -> None:
-        super().destroy_now()
+    def forget(self) -> None:
+        super().forget()
         _existing.discard(self)
         if not _on_surface(self.surface) and (destroy := _surface_destroys.pop(self.surface, None)):
             destroy()
+
+
+def _keep(keeper: Recording, signals: list[UsedByQueues]) -> None:
+    keeper.link(signals)
+    for each in signals:
+        each.any_work_may_use = True
 
 
 def _on_surface(surface: int) -> list[Swapchain]:
@@ -114,10 +124,16 @@ def _on_surface(surface: int) -> list[Swapchain]:
 
 def _finish_late(device: Device) -> None:
     """Try again those whose destroy ran out of time."""
-    late, device.late = device.late, []
-    for each in late:
-        if not (isinstance(each, Swapchain) and each.destroy_when_idle()):
-            device.late.append(each)
+    for each in list(_existing):
+        if each.device is device and each.destroyed:
+            each.destroy_when_idle()
+
+
+def forget_all(device: Device) -> None:
+    """The device's reclaimer has closed, and has destroyed those that were left."""
+    for each in list(_existing):
+        if each.device is device:
+            each.forget()
 
 
 def create(call: Call) -> Any:

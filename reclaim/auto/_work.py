@@ -6,10 +6,9 @@ from collections.abc import Iterable, Iterator
 from time import monotonic
 from typing import Any
 
-from reclaim._core.door import DeviceBase, QueueBase
+from reclaim._core import DeviceBase, QueueBase
 from reclaim._errors import ReclaimError
 from reclaim._reclaimer import Reclaimer
-from reclaim._resource import Resource
 from reclaim._timeline import Point
 from reclaim.auto._graph import Graph, Recording
 
@@ -53,15 +52,16 @@ class Work(DeviceBase):
     def __init__(self, reclaimer: Reclaimer, queue_handles: Iterable[Any], allocator: Any) -> None:
         self.reclaimer = reclaimer
         self.config = config = reclaimer.config
-        ledger, most_bytes = reclaimer._ledger, config.max_pending_bytes or _MOST_GARBAGE_BYTES
-        track = self._track_and_name if config.debug else ledger.track
-        super().__init__(ledger, Graph(), allocator, collections.deque(), track, most_bytes)
+        engine, most_bytes = reclaimer._engine, config.max_pending_bytes or _MOST_GARBAGE_BYTES
+        track = self._track_and_name if config.debug else engine.track
+        super().__init__(engine, Graph(), allocator, collections.deque(), track, most_bytes)
         self.queues = [Queue(self, reclaimer, each) for each in queue_handles]
         self.shared = False  # Whether the program may submit through the reclaimer, unseen by us.
 
-    def _track_and_name(self, handle: Any, *arguments: Any) -> Resource:
-        *_, size, name, _ = arguments
-        return self.reclaimer.track(handle, size=size, name=name)
+    def _track_and_name(self, *arguments: Any) -> Any:
+        resource = self.engine.track(*arguments)
+        self.reclaimer._name_for_debuggers(resource)
+        return resource
 
     def look(self) -> list[Point]:
         """What `in_flight` gives, read from the queues."""

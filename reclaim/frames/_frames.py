@@ -1,22 +1,15 @@
 """Paces frames in flight, and tags what is retired with the frames that may use it."""
 
-import numbers
 import threading
-import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Self
 
 import trio
 
-from reclaim import NOW, ClosedError, Point, Queue, Reclaimer, ReclaimError, Recording
-
-
-def check_seconds(name: str, value: float | None) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real | None):
-        raise TypeError(f"{name} must be None or a number of seconds, not {type(value).__name__}")
-    if value is not None and not value >= 0:
-        raise ValueError(f"{name} must be None or at least 0 seconds, not {value}")
+from reclaim import NOW, ClosedError, Point, Queue, Reclaimer, Recording
+from reclaim._arguments import checked_seconds
+from reclaim._scheduling import are_reached, note_work, wait_for_all
 
 
 class Frame:
@@ -46,7 +39,7 @@ class Frame:
             raise RuntimeError(f"frame {self.number} has ended; call submitted inside its block")
         # A point that the reclaimer refuses must fail here: later it would keep the frame open.
         # This also tells the reclaimer's close of the work.
-        self._reclaimer.recording(point).end(NOW)
+        note_work(self._reclaimer, point)
         self._points.append(point)
 
     def __repr__(self) -> str:
@@ -80,9 +73,9 @@ class Frames:
             raise TypeError(f"in_flight must be an int, not {type(in_flight).__name__}")
         if in_flight < 1:
             raise ValueError(f"in_flight must be at least 1, not {in_flight}")
-        check_seconds("budget", budget)
+        checked_seconds(budget, "budget")
         if queue is not None:
-            reclaimer.recording(queue.last).end(NOW)  # Refuses another reclaimer's queue.
+            note_work(reclaimer, queue.last)  # Refuses another reclaimer's queue.
         self._reclaimer = reclaimer
         self._queue = queue
         self._budget = budget
@@ -102,12 +95,9 @@ class Frames:
     @contextmanager
     def begin_sync(self, timeout: float | None = None) -> Iterator[Frame]:
         """Wait for a free slot, then run the block as one frame. Raises TimeoutError."""
-        check_seconds("timeout", timeout)
+        checked_seconds(timeout, "timeout")
         with self._exclusive():
-            started = time.monotonic()
-            for point in self._slots[self._next_slot]:
-                spent = time.monotonic() - started
-                point.wait_sync(None if timeout is None else max(0.0, timeout - spent))
+            wait_for_all(self._slots[self._next_slot], timeout)
             with self._frame() as frame:
                 yield frame
 
@@ -130,7 +120,7 @@ class Frames:
             if self._reclaimer.closed:
                 return
             # Clean-up code follows a loop, so the recording lasts as long as the frames do.
-            self._recording.end(NOW if self._finished() else self.points)
+            self._recording.end(NOW if are_reached(self.points) else self.points)
 
     def __enter__(self) -> Self:
         return self
@@ -141,12 +131,6 @@ class Frames:
     @property
     def _next_slot(self) -> int:
         return self._begun % len(self._slots)
-
-    def _finished(self) -> bool:
-        try:
-            return all(point.reached for point in self.points)
-        except ReclaimError:
-            return False
 
     @contextmanager
     def _exclusive(self) -> Iterator[None]:

@@ -14,7 +14,8 @@ from typing import Any, Self
 import trio
 
 from reclaim import ClosedError, Point, Reclaimer, Resource, UnsupportedKindError
-from reclaim.frames._frames import Frames, check_seconds
+from reclaim._arguments import checked_seconds
+from reclaim.frames._frames import Frames
 
 _WAIT_SLICE = 0.05  # A wait inside the driver cannot be interrupted, so Ctrl-C needs short ones.
 
@@ -132,7 +133,7 @@ class Swapchain:
 
     def acquire_sync(self, timeout: float | None = None) -> SwapchainImage | None:
         """Return the next image, or None if `recreate` is needed first. Raises TimeoutError."""
-        check_seconds("timeout", timeout)
+        checked_seconds(timeout, "timeout")
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         while self._can_acquire():
             left = max(0.0, deadline - time.monotonic())

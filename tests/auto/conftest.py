@@ -9,7 +9,7 @@ import pytest
 import vulkan
 
 from reclaim import Config, auto
-from reclaim._core.door import ObjectBase
+from reclaim._core import ObjectBase
 from reclaim.auto import _doors, _objects
 
 from support import address

@@ -8,6 +8,8 @@ import pytest
 from reclaim import CountingAllocator
 from reclaim import auto as vk
 
+from rig import in_thread, outcome
+
 
 class PythonAllocator:
     """Callbacks that note their threads. They never free, which keeps reallocation simple."""
@@ -51,12 +53,6 @@ def allocator():
     return PythonAllocator()
 
 
-def on_another_thread(function):
-    thread = threading.Thread(target=function)
-    thread.start()
-    thread.join()
-
-
 def test_with_nothing_in_flight_the_allocator_is_done_when_the_destroy_returns(app, allocator):
     buffer = app.bare_buffer(allocator.struct())
     assert allocator.blocks
@@ -72,7 +68,7 @@ def test_a_deferred_destroy_runs_on_the_allocators_thread_with_a_copy_of_it(app,
     struct.pfnFree = vk.ffi.NULL
     app.submit()
     assert allocator.blocks
-    on_another_thread(app.settle)
+    outcome(in_thread(app.settle))
     assert allocator.blocks
     app.submit()
     assert (allocator.blocks, allocator.threads) == ({}, {threading.get_ident()})
@@ -81,7 +77,7 @@ def test_a_deferred_destroy_runs_on_the_allocators_thread_with_a_copy_of_it(app,
 def test_an_allocator_of_several_threads_runs_only_in_calls_that_pass_it(app, allocator):
     buffer = app.bare_buffer(allocator.struct())
     app.hold_queue()
-    on_another_thread(lambda: vk.vkDestroyBuffer(app.device, buffer, allocator.struct()))
+    outcome(in_thread(lambda: vk.vkDestroyBuffer(app.device, buffer, allocator.struct())))
     app.settle()
     assert app.destroys(buffer) == [0]
     app.bare_buffer(allocator.struct())
@@ -132,7 +128,7 @@ def test_another_threads_collect_does_not_call_the_devices_allocator(allocator, 
     buffer = app.bare_buffer()
     app.hold_queue()
     vk.vkDestroyBuffer(app.device, buffer, None)
-    on_another_thread(app.settle)
+    outcome(in_thread(app.settle))
     assert app.count(buffer) == 0
 
 
@@ -148,7 +144,7 @@ def test_a_kind_that_the_gpu_never_uses_does_not_wait_behind_its_allocators_back
 def test_a_thread_that_allocates_from_a_pool_uses_the_pools_allocator(app, allocator):
     pool = vk.vkCreateCommandPool(app.device, vk.VkCommandPoolCreateInfo(), allocator.struct())
     buffer = app.bare_buffer(allocator.struct())
-    on_another_thread(lambda: app.begin(pool))
+    outcome(in_thread(lambda: app.begin(pool)))
     app.hold_queue()
     vk.vkDestroyBuffer(app.device, buffer, allocator.struct())
     app.settle()

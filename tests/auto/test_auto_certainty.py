@@ -48,15 +48,33 @@ def test_an_equal_handle_raises_while_the_object_is_pending(app, state):
     assert app.destroys(buffer) == [1]
 
 
-def test_the_same_python_object_raises_for_ever_even_if_its_value_is_used_again(app):
+def test_the_same_python_object_raises_once_the_object_is_gone_too(app):
     buffer = app.bare_buffer()
     *uses, _through_a_struct = uses_of(app, lambda: buffer)
     vk.vkDestroyBuffer(app.device, buffer, None)
-    newer = [app.bare_buffer() for _ in range(20)]
     for use in *uses, lambda: vk.vkGetBufferMemoryRequirements(app.device, buffer):
         with pytest.raises(AlreadyRetiredError):
             use()
-    assert set(app.destroys(*newer)) == {0}
+    assert app.destroys(buffer) == [1]
+
+
+def test_a_dict_may_keep_its_old_key_for_a_new_object_with_that_value(app, layer):
+    is_alive = {}
+    for _ in range(50):
+        is_alive[app.bare_buffer()] = True
+        (key,) = [key for key, alive in is_alive.items() if alive]
+        vk.vkDestroyBuffer(app.device, key, None)
+        is_alive[key] = False
+    assert len(app.spy.destroyed) == 50
+    assert layer or len(is_alive) < 50
+
+
+def test_a_destroy_through_a_cast_of_libs_function_is_seen(app):
+    buffer = app.bare_buffer()
+    vk.ffi.cast("PFN_vkDestroyBuffer", vk.lib.vkDestroyBuffer)(app.device, buffer, vk.ffi.NULL)
+    assert app.destroys(buffer) == [1]
+    app.close()
+    assert app.destroys(buffer) == [1]
 
 
 def test_nothing_is_remembered_of_a_handle_object_that_the_program_drops(app):

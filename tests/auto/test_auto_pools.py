@@ -3,10 +3,13 @@
 import threading
 
 import pytest
+import vulkan
 from tutorial import Kernel
 
-from reclaim import AlreadyRetiredError, ReclaimError
+from reclaim import AlreadyRetiredError, CountingAllocator, Kind, ReclaimError
 from reclaim import auto as vk
+
+from rig import in_thread, outcome
 
 OUT_OF_POOL_MEMORY = -1000069000  # The driver's code. The binding's has the wrong sign.
 
@@ -186,3 +189,44 @@ def test_a_pool_that_is_full_anyway_leaves_a_recording_the_set_that_it_keeps(app
         vk.vkAllocateDescriptorSets(app.device, info)
     assert app.destroys(descriptors) == [0]
     app.submit(commands)
+
+
+def test_children_that_native_commands_may_use_outlast_that_submit(app):
+    kernel, pool = Kernel(app, sets=2), app.command_pool()
+    descriptors = kernel.allocate(app.buffer()[0])
+    info = vk.VkCommandBufferAllocateInfo(commandPool=pool, commandBufferCount=1)
+    commands = vk.vkAllocateCommandBuffers(app.device, info)[0]
+    kernel.vk = vulkan
+    vulkan.vkBeginCommandBuffer(commands, vk.VkCommandBufferBeginInfo())
+    kernel.dispatch(commands, descriptors)
+    vulkan.vkEndCommandBuffer(commands)
+    kernel.vk = vk
+    app.hold_queue()
+    app.submit(commands)
+    kernel.free(descriptors)
+    kernel.allocate()
+    assert app.destroys(descriptors) == [0]
+    app.spy.before("vkWaitSemaphores", lambda call: call.thread == me and app.open_gate())
+    me = threading.get_ident()
+    vk.vkResetCommandPool(app.device, pool, 0)
+    assert app.reclaimer.queue(app.queue).last.reached
+
+
+def test_statistics_and_explain_cover_children_and_objects_with_an_allocator(app):
+    allocator, pool = CountingAllocator(), app.command_pool()
+    buffer, (freed, _live) = app.bare_buffer(allocator), (app.begin(pool), app.begin(pool))
+    app.hold_queue()
+    vk.vkFreeCommandBuffers(app.device, pool, 1, [freed])
+    outcome(in_thread(vk.vkDestroyBuffer, app.device, buffer, allocator))
+    app.settle()
+
+    def figures(kind):
+        found = app.reclaimer.statistics().kinds[kind]
+        return found.live, found.pending, found.destroyed
+
+    assert (figures(Kind.COMMAND_BUFFER), figures(Kind.BUFFER)) == ((1, 1, 0), (0, 1, 0))
+    assert [(each.why, each.count) for each in app.reclaimer.explain().obstacles] == [("outbox", 2)]
+    vk.vkDestroyCommandPool(app.device, pool, None)
+    app.bare_buffer(allocator)
+    assert (figures(Kind.COMMAND_BUFFER), figures(Kind.BUFFER)) == ((0, 0, 2), (1, 0, 1))
+    assert app.spy.count(freed) == 0

@@ -8,7 +8,8 @@ from tutorial import SIZE, Kernel
 
 from reclaim import Config, Kind, ReclaimError
 from reclaim import auto as vk
-from reclaim.auto import _backlog, _lifetimes, _objects, _room
+from reclaim._scheduling import are_reached
+from reclaim.auto import _lifetimes, _objects, _room
 
 from support import address
 
@@ -19,11 +20,11 @@ HOST_ALLOCATION = vk.VK_EXTERNAL_MEMORY_HANDLE_TYPE_HOST_ALLOCATION_BIT_EXT
 @pytest.fixture
 def no_waiting(monkeypatch):
     def wait(points, _timeout):
-        assert _backlog.reached(points), "the call waited for work that it does not need"
+        assert are_reached(points), "the call waited for work that it does not need"
         return True
 
     for module in _lifetimes, _room:
-        monkeypatch.setattr(module, "wait", wait)
+        monkeypatch.setattr(module, "end_in_time", wait)
 
 
 def allocate(app, size, chain=None):
@@ -294,3 +295,47 @@ def test_with_abandon_on_device_lost_nothing_is_destroyed_after_the_loss(
     vk.vkDestroyFence(app.device, fence, None)
     app.close()
     assert (app.spy.destroyed, app.reclaimer.closed) == ([], True)
+
+
+@pytest.mark.usefixtures("no_waiting")
+def test_a_batch_that_is_done_does_not_wait_for_a_later_one_of_the_same_submit(make_app):
+    app = make_app(extensions=["VK_EXT_external_memory_host"])
+    buffer, memory, _block = imported_buffer(app)
+    app.hold_queue()
+    app.settle()
+    app._gate_value += 1
+    timeline = vk.VkSemaphoreTypeCreateInfo(semaphoreType=vk.VK_SEMAPHORE_TYPE_TIMELINE)
+    done = vk.vkCreateSemaphore(app.device, vk.VkSemaphoreCreateInfo(pNext=timeline), None)
+    signals = vk.VkTimelineSemaphoreSubmitInfo(pSignalSemaphoreValues=[1])
+    waits = vk.VkTimelineSemaphoreSubmitInfo(pWaitSemaphoreValues=[app._gate_value])
+    batches = [
+        vk.VkSubmitInfo(
+            pNext=signals, pCommandBuffers=[filling(app, buffer)], pSignalSemaphores=[done]
+        ),
+        vk.VkSubmitInfo(pNext=waits, pWaitSemaphores=[app._gate], pWaitDstStageMask=[1]),
+    ]
+    queue = app.reclaimer.queue(app.queue)
+    before = queue.last.value
+    vk.vkQueueSubmit(app.queue, 2, batches, None)
+    queue.timeline.at(before + 1).wait_sync(10)
+    app.destroy_buffer(buffer, memory)
+    assert (app.count(memory), queue.last.reached) == (1, False)
+
+
+def test_memory_that_may_hold_a_file_descriptor_waits_only_for_its_own_work(app):
+    app.hold_queue()
+    memory = allocate(app, 4096, vk.VkExportMemoryAllocateInfo())
+    vk.vkFreeMemory(app.device, memory, None)
+    assert app.count(memory) == 1
+
+
+def test_a_failed_creation_takes_back_the_semaphores_that_no_work_names(app, intercept):
+    named, unnamed, attempts = app.semaphore(), app.semaphore(), []
+    app.hold_queue()
+    vk.vkQueueSubmit(app.queue, 1, vk.VkSubmitInfo(pSignalSemaphores=[named]), None)
+    for each in named, unnamed:
+        vk.vkDestroySemaphore(app.device, each, None)
+    intercept("vkAllocateMemory", lambda *_: attempts.append(1) or FULL)
+    with pytest.raises(vk.VkErrorOutOfDeviceMemory):
+        allocate(app, 64)
+    assert (app.destroys(named, unnamed), len(attempts)) == ([0, 1], 2)

@@ -3,7 +3,7 @@
 import pytest
 from swapchain import PRESENTING, Window
 
-from reclaim import Config
+from reclaim import Config, Kind
 from reclaim import auto as vk
 
 pytestmark = pytest.mark.usefixtures("headless_surface")
@@ -56,6 +56,7 @@ def test_a_swapchain_is_gone_when_its_destroy_returns_and_after_its_presents(mak
     window.destroy_targets()
     window.destroy_swapchain(window.swapchain)
     assert (idle_waits, app.count(window.swapchain)) == ([0], 1)
+    assert app.reclaimer.statistics().kinds[Kind.SWAPCHAIN_KHR].destroyed == 1
     window.destroy_surface()
 
 

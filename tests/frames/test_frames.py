@@ -23,12 +23,6 @@ NO_THREADS = Config(background=False)
 
 
 @pytest.fixture
-def reclaimer(gpu):
-    with Reclaimer(gpu.device, NO_THREADS) as reclaimer:
-        yield reclaimer
-
-
-@pytest.fixture
 def queue(gpu, reclaimer):
     return reclaimer.queue(gpu.queue)
 

@@ -102,7 +102,7 @@ cdef object as_cffi_does(Parameter parameter, value):
 cdef class Door:
     """One command. See door.pyi."""
 
-    cdef public object function
+    cdef public object function, cast_as
     cdef readonly str name
     cdef readonly object handler, command
     cdef Doorway doorway
@@ -122,10 +122,10 @@ cdef class Door:
         return self.enter(args, False)
 
     def __index__(self):
-        return address(self.function)
+        return address(self.function if self.cast_as is None else self.cast_as())
 
     def __int__(self):
-        return address(self.function)
+        return self.__index__()
 
     def __repr__(self):
         return f"<{self.name} of reclaim.auto>"

@@ -110,8 +110,8 @@ cdef list drop_edges(Node user, list used, dict in_flight):
     return dropped
 
 
-cdef class RecordingBase(Node):
-    cdef public bint follows_addresses, is_opaque, submitted
+cdef class RecordingNode(Node):
+    cdef public bint follows_addresses, is_opaque, is_ended, submitted
     cdef public str lost
     cdef readonly list secondaries
     cdef readonly uint64_t last_command

@@ -4,11 +4,24 @@ cdef enum:
     MOST_GARBAGE = 100_000
 
 cdef frozenset USED_BY_GPU = frozenset([kind for kind in Kind if kind.used_by_gpu])
+cdef object SWAPCHAIN = Kind.SWAPCHAIN_KHR
+
+
+cpdef int prune(retired) except -1:
+    cdef ObjectBase oldest
+    while retired:
+        oldest = retired[0]
+        if is_waiting(oldest.resource):
+            break
+        if retired and retired[0] is oldest:  # Or another thread has taken it.
+            retired.popleft()
+            oldest.forget()
+    return 0
 
 
 cdef class DeviceBase:
     cdef readonly dict live, dying, limits
-    cdef readonly object retired, graph, ledger, allocator
+    cdef readonly object retired, graph, engine, allocator
     cdef readonly uint64_t epoch
     cdef public set waiting_allocators
     cdef public bint polled
@@ -20,8 +33,8 @@ cdef class DeviceBase:
     cdef uint64_t most_bytes
     cdef object track
 
-    def __init__(self, ledger, graph, allocator, retired, track, uint64_t most_bytes):
-        self.ledger, self.graph, self.active, self.kept = ledger, graph, graph.active, graph.kept
+    def __init__(self, engine, graph, allocator, retired, track, uint64_t most_bytes):
+        self.engine, self.graph, self.active, self.kept = engine, graph, graph.active, graph.kept
         self.allocator, self.retired = allocator, retired
         self.track, self.most_bytes = track, most_bytes
         self.live = {kind: {} for kind in Kind}
@@ -34,7 +47,7 @@ cdef class DeviceBase:
         epoch, expiry, points = self.last_look
         if <uint64_t>epoch == self.epoch and (not points or monotonic() < expiry):
             return points
-        self.prune()
+        prune(self.retired)
         return self.look()
 
     cpdef note_unseen(self, dict uses):
@@ -60,29 +73,21 @@ cdef class DeviceBase:
         if dropped and self.kept:
             self.graph.let_go_beneath(dropped)
 
-    cpdef prune(self):
-        cdef ObjectBase oldest
-        while self.retired:
-            oldest = self.retired[0]
-            if is_waiting(oldest.resource):
-                break
-            if self.retired and self.retired[0] is oldest:  # Or another thread has taken it.
-                self.retired.popleft()
-                oldest.forget()
-
     cdef bint has_no_room_for(self, size) except -1:
         if len(self.retired) >= MOST_GARBAGE:
             return True
-        return size and self.ledger.pending_bytes >= self.most_bytes
+        if self.waiting_allocators and self.engine.outstanding >= MOST_GARBAGE:
+            return True
+        return size and self.engine.pending_bytes >= self.most_bytes
 
 
 cdef class ObjectBase(Node):
     cdef readonly DeviceBase device
     cdef readonly object kind
-    cdef public object value, handle, size, allocator, created, destroyed, resource
+    cdef public object value, handle, size, allocator, created, destroyed, resource, outbox
     cdef readonly ObjectBase twin
     cdef readonly bint in_doubt
-    cdef public bint scarce, came_early, claimed
+    cdef public bint scarce, came_early
 
     def __init__(self, DeviceBase device not None, kind):
         self.device, self.kind, self.value, self.size = device, kind, 0, 0
@@ -92,18 +97,22 @@ cdef class ObjectBase(Node):
         cdef dict table = device.live[self.kind]
         self.handle, self.value = handle, address(handle)
         self.created, self.allocator = site, allocator
-        # The reclaimer destroys on threads of its own, where no allocator may run.
-        if allocator is None and device.allocator is None and self.tracked_from_creation:
-            try:
-                self.resource = device.track(
-                    handle, None, None, None, (), self.size, site.text, None
-                )
-            except ClosedError:  # Halted at exit.
-                pass
+        if self.tracked_from_creation:
+            ObjectBase.track(self, site.text)
         cdef ObjectBase old = table.get(self.value)
         if old is not None and old.created is not None and not old.is_handed_over():
             old.in_doubt, self.twin = True, old
         table[self.value] = self
+
+    cpdef track(self, name):
+        callbacks = None if self.allocator is None else self.allocator.callbacks
+        pool = None if self.outbox is None or self.kind.pool is None else self.outbox.ref
+        try:
+            self.resource = self.device.track(
+                self.handle, None, callbacks, pool, (), self.size, name, None
+            )
+        except ClosedError:  # In a forked child, or the program has closed the reclaimer.
+            pass
 
     cpdef bint is_handed_over(self) except -1:
         return self.resource is not None and self.resource.retired
@@ -120,8 +129,7 @@ cdef class ObjectBase(Node):
 
     cpdef end(self, given, site):
         self.leave_table(site)
-        if self.twin is None:  # A program may well keep one Python object for equal handles.
-            mark_spent(given, self.kind, self.created, site)
+        mark_spent(given, self.device.live[self.kind], self.kind, self.created, site)
         if self.created is None:
             site.foreign[self.kind.type_name] += 1
         self.destroy(site)
@@ -160,19 +168,40 @@ cdef class ObjectBase(Node):
 
     cpdef retire(self, list points):
         cdef DeviceBase device = self.device
-        if self.resource is None and not self.track_late(points):
-            return
-        if not points and destroy_here(self.resource):
-            self.forget()
-            return
+        if self.resource is None:
+            self.resource = device.engine.find(self.handle)
+        if self.resource is None:
+            ObjectBase.track(self, None)
+            if self.resource is None:
+                return
         try:
-            self.resource.retire(points[0] if len(points) == 1 else points or NOW)
-        except ClosedError:  # Halted at exit. Its last `close` destroys what it tracks.
+            if self.outbox is None and (self.allocator is not None or device.allocator is not None):
+                # The reclaimer destroys on threads of its own, where no allocator may run.
+                self.move_to((self.allocator or device.allocator).outbox_on(device))
+            if not points and self.outbox is None and destroy_now(self.resource):
+                self.forget()
+                return
+            self.hand_over(points[0] if len(points) == 1 else points or NOW)
+        except ClosedError:
             return
         (<dict>device.dying[self.kind])[self.value] = self
+        if self.outbox is not None:
+            self.outbox.add(self)
+            return
         device.retired.append(self)
         if not points:  # Otherwise the next look does it.
-            device.prune()
+            prune(device.retired)
+
+    cdef inline int hand_over(self, after) except -1:
+        if self.kind is SWAPCHAIN:  # Its own class sees to its presents.
+            self.resource.retire(after, force=True)
+        else:
+            self.resource.retire(after)
+        return 0
+
+    cpdef move_to(self, outbox):
+        outbox.ref.adopt(self.resource, self.allocator and self.allocator.callbacks)
+        self.outbox = outbox
 
     cpdef forget(self):
         cdef dict dying = self.device.dying[self.kind]

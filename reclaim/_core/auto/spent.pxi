@@ -1,6 +1,7 @@
 # The Python handle objects that the program has destroyed and still holds. A handle's value proves
 # nothing, since the driver may have given it to an object that native code made. But to pass the
-# very same Python object again is a mistake for certain.
+# very same Python object again is a mistake, unless we have seen its value come back: a dict keeps
+# its old key object when an equal one is stored.
 
 cdef dict spent = {}  # By the object's id.
 
@@ -9,18 +10,19 @@ cdef dict spent = {}  # By the object's id.
 @cython.no_gc
 cdef class Spent:
     cdef object key, watch, kind, created, destroyed
+    cdef dict live
 
     def __call__(self, _reference):
         spent.pop(self.key, None)
         self.watch = None
 
 
-cpdef int mark_spent(handle, kind, created, destroyed) except -1:
+cpdef int mark_spent(handle, dict live, kind, created, destroyed) except -1:
     cdef Spent entry
     if isinstance(handle, CData) and <uintptr_t><PyObject*>handle not in spent:
         entry = Spent.__new__(Spent)
         entry.key = <uintptr_t><PyObject*>handle
-        entry.kind, entry.created, entry.destroyed = kind, created, destroyed
+        entry.live, entry.kind, entry.created, entry.destroyed = live, kind, created, destroyed
         entry.watch = PyWeakref_NewRef(handle, entry)
         spent[entry.key] = entry
     return 0
@@ -28,7 +30,7 @@ cpdef int mark_spent(handle, kind, created, destroyed) except -1:
 
 cpdef int refuse_spent(handle, str command) except -1:
     cdef Spent entry = spent.get(<uintptr_t><PyObject*>handle)
-    if entry is not None:
+    if entry is not None and address(handle) not in entry.live:
         raise destroyed_error(command, entry.kind, address(handle), entry.created, entry.destroyed)
     return 0
 

@@ -1,5 +1,8 @@
 # vkQueueSubmit and vkQueueSubmit2: the program's batches, and a signal of the queue's timeline.
 
+cdef object COMMAND_BUFFER = Kind.COMMAND_BUFFER
+
+
 cdef class QueueBase:
     cdef readonly DeviceBase device
     cdef readonly object engine, point
@@ -13,80 +16,80 @@ cdef class QueueBase:
         self.timeline, self.point = engine.timeline, engine.last
         self.acquire, self.release = engine.lock.acquire, engine.lock.release
 
-    cdef object submit(self, count, first, fence):
+    cpdef submit(self, count, first, fence, list named):
         if not self.acquire(False):
-            if self.device.ledger.closed:  # In a forked child, the lock may be held for ever.
-                raise ClosedError
+            if self.device.engine.closed:  # In a forked child, the lock may be held for ever.
+                return None
             self.acquire()
         try:
-            return submit_batches(self.timeline, self.value, count, first, fence)
+            point = submit_batches(self.timeline, self.value, count, first, fence)
+        except ClosedError:
+            return None
+        except ReclaimError as error:
+            if error.result is None:
+                raise
+            return error.result
         finally:
+            self.device.epoch += 1
             self.release()
+        QueueBase.submitted(self, point, address(fence), named)
+        return 0
 
-    cpdef submitted(self, point, uint64_t fence, list recordings):
+    cpdef submitted(self, point, uint64_t fence, list named):
         cdef DeviceBase device = self.device
-        cdef RecordingBase recording
         cdef uint64_t value = point.value
         cdef dict uses = {self: point}
+        cdef list first_time = []
+        cdef ObjectBase each
         if value > self.last_value + 1:  # The program has submitted through the reclaimer.
             device.note_unseen({self: self.timeline.at(value - 1)})
-        for recording in recordings:
-            recording.note_uses(uses)
-            if recording.follows_addresses:
-                device.following_addresses.note_uses(uses)
-            if recording.is_opaque:
-                device.note_unseen(uses)
+        for each in named:
+            Node.note_uses(each, uses)
+            if each.kind is COMMAND_BUFFER:
+                note_submit(device, each.recording, uses, first_time)
         self.fence, self.point, self.last_value = fence, point, value
-        for recording in recordings:
-            if not recording.submitted:
-                device.graph.submitted(recording)
+        for recording in first_time:
+            device.graph.submitted(recording)
         if self.fence_keeper is not None:
             self.release_fence()
         if device.polled or device.waiting_allocators:
             device.attend()
 
 
-cdef object COMMAND_BUFFER = Kind.COMMAND_BUFFER
-
-
-def submit(dict queues not None, Call call not None):
-    cdef QueueBase queue = queues.get(call.first)
-    if queue is None:
-        return call.run()
-    cdef list recordings = recordings_in(call, queue.device)
-    _, count, batches, fence = call.args
-    try:
-        point = queue.submit(count, address(batches), fence)
-    except ClosedError:  # Halted at exit.
-        return call.run()
-    except ReclaimError as error:
-        if error.result is None:
-            raise
-        return error.result
-    finally:
-        queue.device.epoch += 1
-    QueueBase.submitted(queue, point, address(fence), recordings)
+cdef int note_submit(DeviceBase device, RecordingNode recording, dict uses, list first) except -1:
+    if recording is None or recording.is_opaque or not recording.is_ended:
+        device.note_unseen(uses)  # Other code has recorded some of it.
+    if recording is None:
+        return 0
+    Node.note_uses(recording, uses)
+    if recording.follows_addresses:
+        device.following_addresses.note_uses(uses)
+    if not recording.submitted:
+        first.append(recording)
+    for secondary in recording.secondaries:
+        note_submit(device, secondary, uses, first)
     return 0
 
 
-cdef list recordings_in(Call call, DeviceBase device):
-    cdef list recordings = []
+def handle_submit(dict queues not None, submit_several, Call call not None):
+    cdef QueueBase queue = queues.get(call.first)
+    cdef RecordingNode recording
     cdef ObjectBase each
-    cdef RecordingBase recording
-    for each in call.objects(device, call.command.steps):
-        if each.kind is not COMMAND_BUFFER:
-            continue
-        recording = each.recording
-        if recording is None:
-            recording = RecordingBase()  # Other code has recorded it.
-            recording.is_opaque = recording.submitted = True
-        if recording.lost is not None:
+    if queue is None:
+        return call.run()
+    cdef list named = call.objects(queue.device, call.command.steps)
+    for each in named:
+        recording = each.recording if each.kind is COMMAND_BUFFER else None
+        if recording is not None and recording.lost is not None:
             raise ReclaimError(
                 f"a command buffer of this submit uses {recording.lost}; record it again, or "
                 "submit it before that"
             )
-        if recording.stale:
-            device.graph.refresh(recording)
-        recordings.append(recording)
-        recordings += recording.secondaries
-    return recordings
+        if recording is not None and recording.stale:
+            queue.device.graph.refresh(recording)
+    _, count, batches, fence = call.args
+    if count > 1:
+        result = submit_several(queue, call)
+    else:
+        result = QueueBase.submit(queue, count, address(batches), fence, named)
+    return call.run() if result is None else result

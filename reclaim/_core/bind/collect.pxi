@@ -1,0 +1,146 @@
+# One `collect`, and what a wait for objects needs. The Python layer strings the steps together.
+
+@cython.final
+cdef class CollectPass:
+    cdef Pass state
+    cdef EngineRef owner
+
+    def __cinit__(self, EngineRef owner not None, budget):
+        self.owner = owner
+        self.state.deadline = NEVER
+        if budget is not None and budget < 1e9:
+            self.state.deadline = clock_ns() + <uint64_t>(<double>budget * 1e9)
+        engine_begin_pass(owner.engine, &self.state)
+
+    @property
+    def destroyed(self):
+        return self.state.destroyed
+
+    @property
+    def progressed(self):
+        return self.state.progressed
+
+    @progressed.setter
+    def progressed(self, bint value):
+        self.state.progressed = value
+
+    def is_late(self):
+        return must_stop(&self.state)
+
+    def run_lanes(self, bint destroy):
+        """Read the counters and move what is due. Without `destroy`, only sort out owner work."""
+        with nogil:
+            engine_run_lanes(self.owner.engine, &self.state, OWNER if destroy else SORTER)
+
+    def run_owner_lane(self, list errors, bint destroy):
+        """Run callbacks, in order with their points' handles."""
+        cdef Engine* engine = self.owner.engine
+        cdef OwnerWork work
+        cdef Batch batch
+        if not engine_claim_owner_lane(engine, &batch):
+            return
+        try:
+            while True:
+                work = engine_next_owner_work(engine, &self.state, destroy)
+                if work == NO_WORK:
+                    break
+                if work == A_CALLBACK:
+                    self.run_callback(errors)
+                else:
+                    with nogil:
+                        engine_destroy_owner_batch(engine, &batch, &self.state)
+                self.state.progressed = True
+                if must_stop(&self.state):
+                    break
+        finally:
+            engine_yield_owner_lane(engine, &batch, self.state.progressed)
+
+    cdef int run_callback(self, list errors) except -1:
+        PyErr_CheckSignals()  # Or a waiting Ctrl-C would end the callback at its first line.
+        cdef Record* record = engine_begin_callback(self.owner.engine, &self.state)
+        if record == NULL:
+            return 0
+        cdef uint64_t start = clock_ns()
+        try:
+            (<ResourceBase>wrapper_of(record)).payload()
+        except Exception as error:
+            errors.append(error)
+        finally:
+            self.state.progressed = True
+            self.state.destroyed += engine_end_callback(self.owner.engine, record, start)
+        return 0
+
+    def free(self, PoolRef pool not None, size_t most):
+        """Free up to `most` due children. The caller has the pool to itself."""
+        cdef Py_ssize_t count
+        with nogil:
+            count = engine_free_children(self.owner.engine, &pool.pool, most)
+        if count < 0:
+            raise MemoryError
+        self.state.destroyed += count
+        self.state.progressed |= count > 0
+
+    def drop_references(self):
+        """Drop the references that are done with. Returns whether time ran out first."""
+        while self.owner.drop_references(16) == 16:
+            if must_stop(&self.state):
+                return True
+        return False
+
+
+@cython.final
+@cython.no_gc_clear
+cdef class WatermarkRef:
+    """Counts down the objects that were retired before it was made."""
+
+    cdef Watermark watermark
+    cdef EngineRef owner
+
+    def __cinit__(self, EngineRef owner not None):
+        self.owner = owner
+        engine_add_watermark(owner.engine, &self.watermark)
+
+    def __dealloc__(self):
+        engine_unlist(&self.watermark.in_watermarks)
+
+    @property
+    def remaining(self):
+        return engine_remaining(&self.watermark)
+
+    def movable(self, list ownerless):
+        """How many of them, and of how many bytes, need only the GPU and time."""
+        cdef Vector pools = Vector(items=NULL, count=0, capacity=0, overflowed=False)
+        cdef Amount movable
+        cdef PoolRef pool
+        try:
+            for pool in ownerless:
+                if not vector_push(&pools, &pool.pool):
+                    raise MemoryError
+            movable = engine_movable(self.owner.engine, &self.watermark, &pools)
+        finally:
+            vector_clear(&pools)
+        return movable.count, movable.size
+
+
+@cython.final
+@cython.no_gc_clear
+cdef class BellRef:
+    """Has one byte written to a pipe when one of its topics is rung."""
+
+    cdef Bell bell
+    cdef EngineRef owner
+
+    def __cinit__(self, EngineRef owner not None, int descriptor):
+        self.owner = owner
+        self.bell.descriptor = descriptor
+        engine_add_bell(owner.engine, &self.bell)
+
+    def __dealloc__(self):
+        engine_unlist(&self.bell.in_bells)
+
+    def listen(self, int topics):
+        engine_listen(&self.bell, topics)
+
+    def take(self):
+        """The topics rung since the last call. The caller empties the pipe first."""
+        return engine_take_rung(&self.bell)

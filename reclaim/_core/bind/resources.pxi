@@ -1,0 +1,303 @@
+# The compiled base of Resource, and how tracked objects come to be.
+
+cdef class ResourceBase:
+    """Callbacks and keepers are resources too, of no kind, which the user never sees."""
+
+    cdef Tracked tracked
+    cdef readonly EngineRef _engine
+    cdef readonly object kind
+    cdef readonly str name
+    cdef readonly object _tracked_at
+    cdef readonly object _retired_at
+    cdef object payload  # The handle as it was given, or the callback.
+    cdef AllocatorCopy allocator
+    cdef PoolRef pool  # That it is freed into.
+    cdef OutboxRef outbox
+    cdef object owner_watch
+    cdef bint is_orphan  # Its owner was collected, on whichever thread.
+    cdef object __weakref__
+
+    def __init__(self):
+        raise TypeError("a Resource comes from reclaimer.track or reclaimer.create")
+
+    def __dealloc__(self):
+        free(self.tracked.uses)
+
+    cdef int drop_parts(self) except -1:
+        """The engine is done with it."""
+        if self.tracked.ends_pool != NULL:
+            pool = <object>self.tracked.ends_pool.wrapper
+            self.tracked.ends_pool = NULL
+            self._engine.pools.discard(pool)
+        if self.kind is None:
+            self.payload = None
+        self.allocator = self.pool = self.outbox = self.owner_watch = None
+        return 0
+
+    @property
+    def handle(self):
+        """The Vulkan handle. Raises AlreadyRetiredError once the object is destroyed."""
+        if self.destroyed:
+            raise AlreadyRetiredError(f"{self._describe()} is destroyed, so its handle is invalid")
+        return self.payload
+
+    @property
+    def destroyed(self):
+        """Whether the object has been destroyed."""
+        return engine_tracked_status(&self.tracked).fate == DESTROYED
+
+    @property
+    def retired(self):
+        """Whether the object has been retired, destroyed or detached."""
+        return load_flag(&self.tracked.record.state) != LIVE
+
+    @property
+    def _status(self):
+        cdef TrackedStatus status = engine_tracked_status(&self.tracked)
+        if status.fate == DESTROYED or status.fate == DETACHED:
+            return "destroyed" if status.fate == DESTROYED else "detached"
+        return "live" if status.is_live else "pending"
+
+    @property
+    def _is_internal(self):
+        return self.tracked.internal
+
+    @property
+    def _is_pinned(self):
+        return engine_tracked_status(&self.tracked).is_pinned
+
+    def _describe(self):
+        return describe(
+            self.kind, self.tracked.record.handle, self.name, self._tracked_at, self._retired_at
+        )
+
+    def use(self, point):
+        """Record that work up to `point` uses the object."""
+        self.add_uses(point_list([read_point(self._engine, point)]))
+
+    def _use_after(self, after):
+        """Record the uses that a retire with this `after` would wait for."""
+        self.add_uses(read_after(self._engine, after))
+
+    cdef int add_uses(self, PointList after) except -1:
+        cdef Refusal refusal = engine_use(self._engine.engine, &self.tracked, &after.points)
+        if refusal.why == NOT_USABLE:
+            raise unusable_error(self, "used")
+        if refusal.why == BEYOND_END:
+            raise after.error(refusal)
+        if refusal.why == NO_AFTER:
+            raise no_after_error(self._describe())
+        return 0
+
+    def hold(self, *others):
+        """Keep `others` alive until this object is destroyed or clears its holds."""
+        cdef ResourceList held = resource_list(tracked_resources(self._engine, others, "held"))
+        cdef Refusal refusal = engine_hold(self._engine.engine, &self.tracked, &held.vector)
+        if refusal.why == NOT_USABLE:
+            raise unusable_error(self, "given holds")
+        if refusal.why == OTHER_NOT_USABLE:
+            raise unusable_error(held.objects[refusal.position], "held")
+        if refusal.why == CYCLE:
+            raise ValueError(
+                f"{self._describe()} cannot hold {held.objects[refusal.position]._describe()}: "
+                "that would make a cycle, and neither could ever be destroyed"
+            )
+
+    def clear_holds(self):
+        """Let go of all that this object holds, once its uses so far are complete."""
+        cdef ResourceBase keeper = keeper_new(self._engine)
+        if not engine_clear_holds(self._engine.engine, &self.tracked, &keeper.tracked):
+            raise unusable_error(self, "cleared")
+        self._engine.drop_references(2)
+
+    def retire(self, after=None, *, force=False):
+        """Destroy the object once `after` and its recorded uses are reached and no holder is left.
+
+        With no recorded use and no `after`, that is now.
+        """
+        if not retire_plainly(self, after):
+            retire_resources(self._engine, [self], read_after(self._engine, after), 0, force)
+
+    def detach(self):
+        """Hand the object back to the caller, who must now destroy it. Returns its handle."""
+        if not engine_detach(self._engine.engine, &self.tracked):
+            raise unusable_error(self, "detached")
+        return self.payload
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_exception):
+        if not self.retired and not self._engine.closed:
+            self.retire()
+
+    def _retire_for_owner(self, _reference):
+        cdef Record* record = &self.tracked.record
+        cdef PyObject* lane = NULL
+        self.is_orphan = True
+        if record.kind == kinds.semaphore:
+            lane = engine_find(self._engine.engine, record.handle, record.kind).lane
+        if lane != NULL:
+            (<LaneRef>lane).drop(self)
+            return
+        try:
+            self.retire()
+        except (AlreadyRetiredError, ClosedError):
+            pass  # The usual end of an object whose owner outlives it.
+
+
+cdef ResourceBase resource_new(EngineRef owner, uint64_t handle, int kind, object payload):
+    cdef ResourceBase resource = <ResourceBase>instance_of(owner.resource_type, ())
+    tracked_init(&resource.tracked, <PyObject*>resource, handle, kind)
+    resource._engine = owner
+    resource.payload = payload
+    resource.kind = kind_in_slot(kind)
+    return resource
+
+
+cdef inline ResourceBase keeper_new(EngineRef owner):
+    return resource_new(owner, 0, KEEPER, None)
+
+
+cdef ResourceBase object_new(
+    EngineRef owner, object source, Handle handle, AllocatorCopy allocator, object pool
+):
+    """A resource for an object that is new to the engine."""
+    cdef ResourceBase resource
+    if handle.kind == ANY_KIND:
+        raise TypeError(f"{label(handle)} does not say what it is; pass kind=reclaim.Kind.<KIND>")
+    if owner.engine.destroy_commands[handle.kind] == NULL:
+        raise unsupported_error(KINDS[handle.kind])
+    resource = resource_new(owner, handle.value, handle.kind, source)
+    if type(source) is not int and not isinstance(source, CData):
+        resource.payload = _foreign.unshared(source)
+    if allocator is not None:
+        if kinds.pool_of[handle.kind] != ANY_KIND or handle.kind == kinds.released:
+            raise ValueError(f"{label(handle)} is made without an allocator; leave it out")
+        resource.allocator = allocator
+        resource.tracked.record.allocator = &allocator.copy
+    if kinds.pool_of[handle.kind] == ANY_KIND:
+        if pool is not None:
+            raise ValueError(f"{label(handle)} belongs to no pool; leave pool out")
+    elif isinstance(pool, OutboxRef):
+        resource.outbox = pool
+        resource.tracked.outbox = &resource.outbox.outbox
+    elif pool is None:
+        raise ValueError(f"{label(handle)} is freed into its pool; pass that as pool=")
+    else:
+        resource.pool = pool_for(owner, pool, kinds.pool_of[handle.kind])
+        resource.tracked.pool = &resource.pool.pool
+    return resource
+
+
+cdef object unusable_error(ResourceBase resource, str participle):
+    if resource._engine.closed:
+        return resource._engine.closed_error()
+    status = "retired" if resource._status == "pending" else resource._status
+    return AlreadyRetiredError(
+        f"{resource._describe()} is already {status}, so it cannot be {participle}"
+    )
+
+
+cdef ResourceBase own_resource(EngineRef owner, ResourceBase resource):
+    if resource._engine is not owner:
+        raise ValueError(f"{resource._describe()} belongs to another reclaimer; use that one")
+    return resource
+
+
+cdef ResourceBase find_tracked(EngineRef owner, Handle handle, str participle):
+    """The one live resource for a handle, or None if the engine does not know it."""
+    cdef Found found = engine_find(owner.engine, handle.value, handle.kind)
+    if found.live_count == 1:
+        return <ResourceBase>found.live
+    if found.live_count > 1:
+        raise ValueError(
+            f"{label(handle)} stands for {found.live_count} tracked objects; "
+            "pass the Resource of the one you mean"
+        )
+    if found.pending_kind == ANY_KIND:
+        return None
+    pending = None if found.pending == NULL else <object>found.pending
+    if owner.closed:
+        raise owner.closed_error()
+    handle.kind = found.pending_kind
+    subject = label(handle) if pending is None else pending._describe()
+    raise AlreadyRetiredError(f"{subject} is already retired, so it cannot be {participle}")
+
+
+cdef list tracked_resources(EngineRef owner, object objects, str participle):
+    cdef list resources = []
+    cdef Handle handle
+    for source in objects:
+        if isinstance(source, ResourceBase):
+            resources.append(own_resource(owner, source))
+            continue
+        if isinstance(source, (list, tuple)):
+            raise TypeError(f"only objects can be {participle}, not a list of them; unpack it")
+        read_handle(source, &handle)
+        if handle.value != 0:
+            resource = find_tracked(owner, handle, participle)
+            if resource is None:
+                if owner.closed:
+                    raise owner.closed_error()
+                raise ValueError(f"{label(handle)} must be tracked before it can be {participle}")
+            resources.append(resource)
+    return resources
+
+
+cdef Handle handle_of_kind(EngineRef owner, object source, int kind, str participle) except *:
+    """Read a handle that must be of `kind`, given as such or as a live Resource."""
+    cdef Handle handle
+    cdef ResourceBase resource
+    if isinstance(source, ResourceBase):
+        resource = own_resource(owner, source)
+        if resource.retired:
+            raise unusable_error(resource, participle)
+        handle = Handle(value=resource.tracked.record.handle, kind=KIND_SLOT[resource.kind])
+    else:
+        read_handle(source, &handle)
+    merge_kind(&handle, kind)
+    if handle.value == 0:
+        raise ValueError(f"a null handle cannot be {participle}")
+    return handle
+
+
+cdef ResourceBase track(
+    EngineRef owner, source, kind, allocator, pool, holds, size, str name, holder, bint internal
+):
+    """`holder` is the `owner` argument: the object is retired when that is collected."""
+    cdef Handle handle
+    cdef ResourceList held = NO_RESOURCES
+    if isinstance(source, ResourceBase):
+        raise TypeError(f"{source._describe()} is already tracked")
+    read_handle(source, &handle)
+    merge_kind(&handle, read_kind(kind))
+    if handle.value == 0:
+        raise ValueError("a null handle cannot be tracked")
+    cdef AllocatorCopy copy = read_allocator(owner, allocator)
+    cdef ResourceBase resource = object_new(owner, source, handle, copy, pool)
+    if holds is not EMPTY:
+        held = resource_list(tracked_resources(owner, each(holds, "holds"), "held"))
+    resource.tracked.record.size = read_size(size)
+    resource.tracked.internal = internal
+    resource.name = name
+    if owner.call_site is not None:
+        resource._tracked_at = owner.call_site()
+    if holder is not None:
+        try:
+            resource.owner_watch = weakref.ref(holder, resource._retire_for_owner)
+        except TypeError:
+            raise TypeError(
+                f"an owner must allow weak references, and {type(holder).__name__} does not"
+            ) from None
+    cdef Refusal refusal = engine_track(owner.engine, &resource.tracked, &held.vector)
+    if refusal.why != NO_OBJECTION:
+        resource.owner_watch = None
+        if refusal.why == TOO_LATE:
+            raise owner.closed_error()
+        if refusal.why == POOL_RETIRED:
+            raise pool_retired_error(resource)
+        raise unusable_error(held.objects[refusal.position], "held")
+    note_pool_named(owner, resource)
+    owner.drop_references(2)
+    return resource

@@ -1,0 +1,263 @@
+# `retire` and `retire_many`: reading their arguments, and wording the engine's refusals.
+
+cdef class ReclaimerBase:
+    """The compiled base of Reclaimer."""
+
+    cdef public EngineRef _engine
+
+    @cython.binding(False)  # CPython has a faster call for a plain built-in method.
+    @cython.embedsignature(True)
+    def retire(
+        self, handle, after=None, *, kind=None, allocator=None, pool=None, size=0, force=False
+    ):
+        """Destroy an object once `after` is reached. Returns at once, from any thread.
+
+        A tracked object also waits for its recorded uses and its holders. `force` lets a
+        swapchain go without a present fence.
+        """
+        cdef EngineRef owner = self._engine
+        cdef int wanted_kind = read_kind(kind)
+        cdef uint64_t byte_count = 0 if size is ZERO else read_size(size)
+        cdef AllocatorCopy copy = None if allocator is None else read_allocator(owner, allocator)
+        cdef Handle plain
+        if pool is None and not isinstance(handle, ResourceBase):
+            read_handle(handle, &plain)
+            if plain.value == 0:
+                return
+            merge_kind(&plain, wanted_kind)
+            if retire_bare(owner, &plain.value, 1, plain.kind, after, copy, byte_count):
+                return
+        elif pool is None and kind is None and copy is None and byte_count == 0:
+            if retire_plainly(own_resource(owner, handle), after):
+                return
+        retire_general(owner, (handle,), after, wanted_kind, copy, pool, byte_count, force)
+
+    def retire_many(self, handles, after=None, *, kind=None, allocator=None, pool=None):
+        """Retire each of `handles`, a cffi array or any iterable, or else none of them."""
+        cdef EngineRef owner = self._engine
+        cdef int wanted_kind = read_kind(kind)
+        cdef AllocatorCopy copy = read_allocator(owner, allocator)
+        cdef Handle first
+        cdef uint64_t* values
+        array = _foreign.handle_array(handles)
+        if array is None:
+            handles = each(handles, "handles")
+            if pool is None and retire_bare_list(owner, handles, wanted_kind, after, copy):
+                return
+        elif pool is None and array[1]:
+            values = <uint64_t*><uintptr_t>array[0]
+            first = Handle(value=values[0], kind=KIND_SLOT.get(array[2], ANY_KIND))
+            merge_kind(&first, wanted_kind)
+            if retire_bare(owner, values, array[1], first.kind, after, copy, 0):
+                return
+        retire_general(owner, handles, after, wanted_kind, copy, pool, 0, False)
+
+
+cdef object ZERO = 0
+
+
+cdef int retire_bare_list(
+    EngineRef owner, list handles, int kind, after, AllocatorCopy allocator
+) except -1:
+    cdef size_t position, count = len(handles)
+    cdef bytearray space = bytearray(count * sizeof(uint64_t))
+    cdef uint64_t* values = <uint64_t*><char*>space
+    cdef int common_kind = ANY_KIND
+    cdef Handle handle
+    for position in range(count):
+        if isinstance(handles[position], ResourceBase):
+            return False
+        read_handle(handles[position], &handle)
+        values[position] = handle.value
+        if handle.value != 0:
+            merge_kind(&handle, kind)
+            if handle.kind == ANY_KIND or common_kind not in (ANY_KIND, handle.kind):
+                return False
+            common_kind = handle.kind
+    return retire_bare(owner, values, count, common_kind, after, allocator, 0)
+
+
+cdef inline bint retire_bare(
+    EngineRef owner, uint64_t* handles, size_t count, int kind, after, AllocatorCopy allocator,
+    uint64_t size,
+) noexcept:
+    """Queue untracked handles as bare records. Returns False, with nothing changed, if it can't."""
+    cdef Engine* engine = owner.engine
+    cdef Record model
+    if kind == ANY_KIND or not owner.plain_kinds[kind]:
+        return False
+    record_init(&model, 0, kind, QUEUED, 0)
+    model.size, model.lane = size, &engine.now
+    if isinstance(after, PointBase) and (<PointBase>after).engine == engine:
+        model.lane, model.value = (<PointBase>after).lane, (<PointBase>after).value
+    elif after is not now_singleton and not (after is None and kinds.host_only[kind]):
+        return False
+    if allocator is not None:
+        model.allocator = &allocator.copy
+    cdef Py_ssize_t queued = engine_retire_bare(engine, &model, handles, count)
+    if queued > 0 and allocator is not None:
+        owner.last_allocator = <PyObject*>allocator
+    return queued >= 0
+
+
+cdef inline bint retire_plainly(ResourceBase resource, after) except -1:
+    """The short way for a Resource. Returns False, with nothing changed, if it needs more."""
+    cdef EngineRef owner = resource._engine
+    cdef int kind = resource.tracked.record.kind
+    cdef Use point = Use(lane=NULL, value=0)
+    cdef bint has_released
+    if not owner.plain_kinds[kind] or owner.object_names is not None or is_pool_kind(kind):
+        return False
+    if kind == kinds.semaphore or kind == kinds.fence:  # A lane may end with it.
+        return False
+    if isinstance(after, PointBase) and (<PointBase>after).engine == owner.engine:
+        point = Use(lane=(<PointBase>after).lane, value=(<PointBase>after).value)
+    elif after is not now_singleton and after is not None:
+        return False
+    cdef bint done = engine_retire_plainly(
+        owner.engine, &resource.tracked, point, after is not None, &has_released
+    )
+    if has_released:
+        owner.drop_references(2)
+    return done
+
+
+cdef int retire_general(
+    EngineRef owner, objects, after, int kind, AllocatorCopy allocator, pool, uint64_t size,
+    bint force,
+) except -1:
+    cdef PointList points = read_after(owner, after)
+    cdef bint is_covered = after is not None or engine_has_open_recording(owner.engine)
+    cdef list resources = []
+    for source in objects:
+        resource = resource_to_retire(owner, source, kind, allocator, pool, is_covered)
+        if resource is not None:
+            resources.append(resource)
+    if resources:
+        retire_resources(owner, resources, points, size, force)
+    return 0
+
+
+cdef ResourceBase resource_to_retire(
+    EngineRef owner, source, int kind, AllocatorCopy allocator, pool, bint is_covered
+):
+    cdef Handle handle
+    cdef ResourceBase resource
+    cdef bint kind_is_certain
+    if isinstance(source, ResourceBase):
+        resource = own_resource(owner, source)
+    else:
+        read_handle(source, &handle)
+        if handle.value == 0:
+            return None
+        if owner.closed:
+            raise owner.closed_error()
+        kind_is_certain = handle.kind != ANY_KIND
+        merge_kind(&handle, kind)
+        resource = find_tracked(owner, handle, "retired again")
+        if resource is None and not kind_is_certain:
+            resource = tracked_as_other_kind(owner, handle)  # To be refused below.
+        if resource is None:
+            resource = object_new(owner, source, handle, allocator, pool)
+            if not is_covered and not kinds.host_only[handle.kind]:
+                raise no_after_error(label(handle))
+            return resource
+    if load_flag(&resource.tracked.record.state) == LIVE:
+        check_against_record(owner, resource, kind, allocator, pool)
+    return resource
+
+
+cdef ResourceBase tracked_as_other_kind(EngineRef owner, Handle handle):
+    cdef PyObject* other = engine_find(owner.engine, handle.value, handle.kind).live_as_other_kind
+    return None if other == NULL else <ResourceBase>other
+
+
+cdef int check_against_record(
+    EngineRef owner, ResourceBase resource, int kind, AllocatorCopy allocator, pool
+) except -1:
+    cdef int pool_kind = kinds.pool_of[resource.tracked.record.kind]
+    cdef AllocatorCopy recorded = resource.allocator
+    if kind != ANY_KIND and KINDS[kind] is not resource.kind:
+        raise ValueError(
+            f"{resource._describe()} is tracked, and not as a {KINDS[kind].type_name}; leave kind "
+            "out, or if two objects share the value, track the other one too"
+        )
+    if allocator is not None and (
+        recorded is None or not same_callbacks(&recorded.copy.callbacks, &allocator.copy.callbacks)
+    ):
+        raise ValueError(
+            f"{resource._describe()} was created with {'no' if recorded is None else 'another'} "
+            "allocator, and is destroyed as it was created; leave allocator out"
+        )
+    if pool is not None and resource.outbox is None and (
+        pool_kind == ANY_KIND or pool_for(owner, pool, pool_kind) is not resource.pool
+    ):
+        raise ValueError(f"{resource._describe()} was not tracked with that pool; leave pool out")
+    return 0
+
+
+cdef object no_after_error(str subject):
+    return ValueError(
+        f"{subject} has no recorded uses, so `after` must say when the GPU is done with it: "
+        "pass a Point, or reclaim.NOW if the GPU is not using it"
+    )
+
+
+@cython.final
+cdef class RetirementRef:
+    cdef Retirement retirement
+    cdef list keepers
+
+    def __cinit__(self, EngineRef owner not None, list resources not None):
+        cdef ResourceBase each
+        self.keepers = [
+            keeper_new(owner) for each in resources if is_pool_kind(each.tracked.record.kind)
+        ]
+        add_resources(&self.retirement.objects, resources)
+        add_resources(&self.retirement.spare_keepers, self.keepers)
+
+    def __dealloc__(self):
+        vector_clear(&self.retirement.objects)
+        vector_clear(&self.retirement.spare_keepers)
+
+
+cdef int retire_resources(
+    EngineRef owner, list resources, PointList after, uint64_t size, bint force
+) except -1:
+    """Retire all of them or none."""
+    cdef RetirementRef request = RetirementRef.__new__(RetirementRef, owner, resources)
+    cdef ResourceBase resource
+    request.retirement.after = &after.points
+    request.retirement.size, request.retirement.force = size, force
+    site = None if owner.call_site is None else owner.call_site()
+    cdef Refusal refusal = engine_retire(owner.engine, &request.retirement)
+    if refusal.why == BEYOND_END:
+        raise after.error(refusal)
+    if refusal.why != NO_OBJECTION:
+        raise objection_error(refusal.why, resources[refusal.position])
+    for resource in resources:
+        resource._retired_at = site
+    for resource in resources:
+        if not resource.is_orphan:
+            note_pool_named(owner, resource)
+        if resource.name is not None and owner.object_names is not None:
+            owner.object_names.append((resource.tracked.record.stamp, resource.name))
+    owner.drop_references(2 * len(resources))
+    return 0
+
+
+cdef object objection_error(Objection objection, ResourceBase resource):
+    if objection == NOT_USABLE:
+        return unusable_error(resource, "retired again")
+    if objection == TOO_LATE:
+        return resource._engine.closed_error()
+    if objection == ALREADY_KNOWN:
+        return AlreadyRetiredError(f"{resource._describe()} is retired twice; none was retired")
+    if objection == POOL_RETIRED:
+        return pool_retired_error(resource)
+    if objection == NO_AFTER:
+        return no_after_error(resource._describe())
+    return ValueError(
+        f"{resource._describe()} may still be presenting when a render timeline is reached; add "
+        "its present fences to `after` with reclaimer.fence, or insist with force=True"
+    )

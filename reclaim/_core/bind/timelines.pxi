@@ -1,0 +1,222 @@
+# A lane, a wait on it, and the compiled bases of Timeline, Point and Recording.
+
+@cython.final
+@cython.no_gc_clear
+cdef class LaneRef:
+    """Owns a lane. It outlives its Timeline for as long as anything waits on it."""
+
+    cdef Lane lane
+    cdef EngineRef owner
+    cdef readonly str name
+    cdef public object view  # A weak reference to its Timeline.
+
+    def __dealloc__(self):
+        if self.owner is not None:
+            engine_remove_lane(self.owner.engine, &self.lane)
+
+    @property
+    def number(self):
+        return self.lane.number
+
+    @property
+    def source(self):
+        return self.lane.source
+
+    @property
+    def completed(self):
+        """The highest value read so far."""
+        return engine_lane_status(&self.lane).completed
+
+    @property
+    def is_own_submit(self):
+        return self.lane.is_own_submit
+
+    @is_own_submit.setter
+    def is_own_submit(self, bint value):
+        self.lane.is_own_submit = value
+
+    @property
+    def has_points(self):
+        return self.lane.highest_handed > 0
+
+    @property
+    def has_unused_points(self):
+        """Whether a point was handed out that is neither reached nor waited for by any object."""
+        cdef LaneStatus status = engine_lane_status(&self.lane)
+        return self.lane.highest_handed > max(status.completed, status.highest_used)
+
+    @property
+    def ended(self):
+        return engine_lane_status(&self.lane).ended
+
+    @property
+    def failing(self):
+        return engine_lane_status(&self.lane).failing
+
+    def read(self):
+        """Read the device's counter, and return the VkResult."""
+        cdef int32_t result
+        with nogil:
+            result = engine_read(self.owner.engine, &self.lane)
+        return result
+
+    def block(self, uint64_t value, double timeout):
+        """Wait for `value` on this thread, for at most `timeout`."""
+        with nogil:
+            engine_block(self.owner.engine, &self.lane, value, <uint64_t>(timeout * 1e9))
+
+    def settle(self):
+        with nogil:
+            engine_settle_fence(self.owner.engine, &self.lane)
+
+    def signal(self, uint64_t value):
+        """Raise the counter from the host. Returns the VkResult, or None if it cannot be asked."""
+        cdef int32_t result = VK_SUCCESS
+        cdef bint possible
+        if self.lane.source == HOST:
+            possible = engine_signal(self.owner.engine, &self.lane, value, &result)
+        else:
+            with nogil:
+                possible = engine_signal(self.owner.engine, &self.lane, value, &result)
+        return result if possible else None
+
+    def rearm(self):
+        return engine_rearm(&self.lane)
+
+    def has_restarted(self):
+        cdef bint restarted
+        with nogil:
+            restarted = engine_has_restarted(self.owner.engine, &self.lane)
+        return restarted
+
+    def drop(self, ResourceBase semaphore not None):
+        engine_drop_timeline(self.owner.engine, &self.lane, &semaphore.tracked)
+
+
+cdef LaneRef lane_for(EngineRef owner, Source source, Handle handle, str name, bint is_new):
+    """The lane that watches `handle`, made if there is none."""
+    cdef LaneRef made = LaneRef.__new__(LaneRef)
+    cdef Lane* lane = &made.lane
+    lane.ref.target = <PyObject*>made
+    cdef Objection objection = engine_add_lane(owner.engine, &lane, source, handle.value, is_new)
+    if objection == TOO_LATE:
+        raise owner.closed_error()
+    if objection != NO_OBJECTION:
+        raise AlreadyRetiredError(f"{label(handle)} is already retired, so it cannot be watched")
+    if lane != &made.lane:
+        return <LaneRef>lane.ref.target
+    made.owner = owner
+    made.name = name or f"{'fence' if source == FENCE else 'timeline'} {lane.number}"
+    if owner.lane_names is not None:
+        owner.lane_names.append((lane.number, made.name))
+    return made
+
+
+@cython.final
+@cython.no_gc_clear
+cdef class WaitRef:
+    """A wait that is under way, which keeps the semaphore. Waiter threads watch for its value."""
+
+    cdef Wait wait
+    cdef LaneRef lane
+
+    def __cinit__(self, LaneRef lane not None, uint64_t value):
+        self.lane = lane
+        self.wait.value = value
+        engine_begin_wait(lane.owner.engine, &lane.lane, &self.wait)
+
+    def __dealloc__(self):
+        if self.lane is not None:
+            engine_end_wait(self.lane.owner.engine, &self.lane.lane, &self.wait)
+
+    def end(self):
+        cdef LaneRef lane = self.lane
+        self.lane = None
+        if lane is not None:
+            engine_end_wait(lane.owner.engine, &lane.lane, &self.wait)
+
+
+cdef class TimelineBase:
+    cdef readonly LaneRef _lane
+
+    def __cinit__(self, LaneRef lane not None, *_arguments):
+        self._lane = lane
+
+    @cython.binding(False)
+    @cython.embedsignature(True)
+    def at(self, value):
+        """The point at which the counter is `value` or more."""
+        cdef uint64_t number = read_count(value, "a timeline value", HIGHEST_VALUE)
+        if number > self._lane.lane.highest_point:
+            raise ValueError(
+                f"{self!r} has no value {number} yet, and another submit could take it; use the "
+                "point that submit returns, or cover unsubmitted work with a hold or a frame"
+            )
+        return point_at(self, number)
+
+    def _last(self):
+        return point_at(self, self._lane.lane.highest_point)
+
+    def _next(self):
+        cdef Lane* lane = &self._lane.lane
+        cdef uint64_t value = max(engine_lane_status(lane).completed, lane.highest_handed)
+        if value == HIGHEST_VALUE:
+            raise ValueError(f"{self!r} has no values left")
+        return point_at(self, value + 1)
+
+
+cdef inline PointBase point_at(TimelineBase timeline, uint64_t value):
+    cdef LaneRef lane = timeline._lane
+    # Before anything is allocated, which could let another thread take the same value.
+    lane.lane.highest_handed = max(lane.lane.highest_handed, value)
+    cdef PointBase point = <PointBase>instance_of(lane.owner.point_type, ())
+    point.timeline = timeline
+    point.value = value
+    point.lane = &lane.lane
+    point.engine = lane.owner.engine
+    return point
+
+
+cdef class PointBase:
+    cdef readonly TimelineBase timeline
+    cdef readonly uint64_t value
+    cdef Lane* lane
+    cdef Engine* engine
+
+    def __init__(self):
+        raise TypeError("a Point comes from timeline.at, timeline.next or queue.submit")
+
+    @property
+    def reached(self):
+        """Whether the point is reached. Reads the counter if need be, and never waits for it."""
+        return self._was_seen() or self.value <= self.timeline.completed
+
+    cpdef bint _was_seen(self) except -1:
+        cdef bint seen = self.value <= engine_lane_status(self.lane).completed
+        if seen and self.lane.source == FENCE:
+            self.timeline._lane.settle()
+        return seen
+
+
+@cython.no_gc_clear
+cdef class RecordingBase:
+    cdef Recording recording
+    cdef EngineRef owner
+    cdef PointList known, last
+
+    def __cinit__(self, EngineRef owner not None, after):
+        self.owner, self.known = owner, read_after(owner, after)
+        self.recording.known = self.known.points
+        self.recording.ref.target = <PyObject*>self
+        cdef Refusal refusal = engine_begin_recording(owner.engine, &self.recording)
+        if refusal.why != NO_OBJECTION:
+            raise owner.closed_error() if refusal.why == TOO_LATE else self.known.error(refusal)
+
+    def _end(self, after):
+        cdef PointList last = point_list(read_points(self.owner, after))
+        cdef Engine* engine = self.owner.engine
+        cdef Refusal refusal = engine_end_recording(engine, &self.recording, &last.points)
+        if refusal.why != NO_OBJECTION:
+            raise last.error(refusal)
+        self.last = last
+        self.owner.drop_references(2)

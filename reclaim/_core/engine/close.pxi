@@ -1,0 +1,138 @@
+# The engine's part in `close`.
+
+cdef void engine_begin_closing(Engine* engine, bint force, size_t stragglers) noexcept nogil:
+    """Also reopens an engine whose `close` left objects. With `force`, all points are reached.
+
+    From now on, other threads may add no more than `stragglers` objects.
+    """
+    lock()
+    cdef bint was_closing = engine.phase == CLOSING
+    cdef Link* link = engine.all_tracked.next
+    engine.phase = CLOSING
+    engine.closer = this_thread()
+    engine.stragglers = stragglers
+    engine.forced |= force
+    update_paused(engine)
+    while link.item != NULL and not was_closing:
+        if (<Tracked*>link.item).outbox != NULL:
+            resume(engine, <Tracked*>link.item)
+        link = link.next
+    link = engine.lanes.next
+    while link.item != NULL:
+        resume_ending(engine, <Lane*>link.item)
+        relist(engine, <Lane*>link.item)
+        link = link.next
+    dispatch(engine)
+    unlock()
+
+
+cdef void engine_live_objects(Engine* engine, bint only_unused, Vector* found) noexcept nogil:
+    """The live objects, newest first; or those of them that no recorded use covers."""
+    cdef Tracked* tracked
+    lock()
+    cdef Search covered = search_new(engine, False)
+    cdef Link* link = engine.all_tracked.next
+    while only_unused and link.item != NULL:
+        tracked = <Tracked*>link.item
+        link = link.next
+        if tracked.used or kinds.host_only[tracked.record.kind]:
+            search_add(&covered, tracked)
+        elif load_flag(&tracked.record.state) != LIVE:
+            search_add(&covered, tracked)
+    while search_next(&covered) != NULL:
+        pass
+    link = engine.all_tracked.previous
+    while link.item != NULL:
+        tracked = <Tracked*>link.item
+        link = link.previous
+        if load_flag(&tracked.record.state) == LIVE and tracked.visit != covered.visit:
+            hand_out(found, &tracked.ref)
+    unlock()
+
+
+cdef bint engine_retire_at_close(Engine* engine, Retirement* retirement) noexcept nogil:
+    """Retire the objects, and end open recordings, after the highest point used on each lane.
+
+    All wait for the same points in the same order, so they go in the order given. Returns False if
+    there is no memory.
+    """
+    cdef Tracked* tracked
+    cdef Lane* lane
+    cdef size_t position
+    lock()
+    cdef Points last = Points(items=NULL, count=0, given=True)
+    cdef Link* link = engine.lanes.next
+    last.items = <Use*>malloc((list_length(&engine.lanes) + 1) * sizeof(Use))
+    if last.items == NULL:
+        unlock()
+        return False
+    while link.item != NULL:
+        lane = <Lane*>link.item
+        link = link.next
+        if lane.highest_used > lane.completed and not lane.ended:
+            last.items[last.count] = Use(lane=lane, value=lane.highest_used)
+            last.count += 1
+    while has_open_recording(engine):
+        close_recording(engine, <Recording*>list_first(&engine.recordings), &last)
+    for position in range(retirement.objects.count):
+        tracked = <Tracked*>retirement.objects.items[position]
+        if load_flag(&tracked.record.state) == LIVE:
+            forget_uses(engine, tracked)
+            commit(engine, tracked, &last, &retirement.spare_keepers)
+    free(last.items)
+    dispatch(engine)
+    unlock()
+    return True
+
+
+cdef bint engine_stop_waiters(Engine* engine) noexcept nogil:
+    """Tell the threads to end. Returns whether no other thread still keeps an object from going.
+
+    Once the engine is sealed, that means that no thread is inside Vulkan for it.
+    """
+    lock()
+    dismiss_waiters(engine)
+    engine.background = False
+    cdef bint quiet = engine.running_threads == 0 and engine.destroying == 0
+    cdef Link* link = engine.lanes.next
+    while quiet and link.item != NULL and not engine.forked:
+        quiet = not ((<Lane*>link.item).ended and (<Lane*>link.item).calls)
+        link = link.next
+    quiet = quiet and (engine.phase != CLOSED or engine.calls == 0)
+    unlock()
+    if quiet:
+        engine_join_waiters(engine)
+    return quiet
+
+
+cdef bint engine_seal(Engine* engine, bint only_if_empty) noexcept nogil:
+    """Refuse all further calls. Returns whether it did."""
+    lock()
+    cdef bint empty = engine.outstanding == 0
+    cdef Link* link = engine.all_tracked.next
+    while empty and link.item != NULL:
+        empty = (<Tracked*>link.item).record.kind == KEEPER
+        link = link.next
+    if empty and engine.phase != CLOSED:
+        dismiss_keepers(engine)
+    if empty or not only_if_empty:
+        engine.phase = CLOSED
+        dismiss_waiters(engine)
+        update_paused(engine)
+    unlock()
+    return empty or not only_if_empty
+
+
+cdef void dismiss_keepers(Engine* engine) noexcept nogil:
+    """With no object left, the keepers that still wait for a point keep nothing."""
+    cdef Link* link = engine.lanes.next
+    cdef bint was_forced = engine.forced
+    cdef Lane* lane
+    engine.forced = True
+    while link.item != NULL:
+        relist(engine, <Lane*>link.item)
+        link = link.next
+    while list_first(&engine.ready) != NULL:
+        lane = <Lane*>list_first(&engine.ready)
+        run_lane(engine, lane, SORTER, NEVER)
+    engine.forced = was_forced

@@ -1,0 +1,97 @@
+# Intrusive lists, vectors, and references to Python objects.
+
+cdef inline void list_init(Link* head) noexcept nogil:
+    head.previous = head.next = head
+    head.item = NULL
+
+
+cdef inline void* list_first(Link* head) noexcept nogil:
+    return head.next.item
+
+
+cdef inline bint listed(Link* link) noexcept nogil:
+    return link.next != NULL
+
+
+cdef inline void list_append(Link* head, Link* link, void* item) noexcept nogil:
+    link.item = item
+    link.previous = head.previous
+    link.next = head
+    head.previous.next = link
+    head.previous = link
+
+
+cdef inline void list_remove(Link* link) noexcept nogil:
+    if listed(link):
+        link.previous.next = link.next
+        link.next.previous = link.previous
+        link.next = NULL
+
+
+cdef size_t list_length(Link* head) noexcept nogil:
+    cdef Link* link = head.next
+    cdef size_t length = 0
+    while link.item != NULL:
+        link, length = link.next, length + 1
+    return length
+
+
+cdef inline void retain(PyRef* ref) noexcept nogil:
+    retain_for(ref, 1)
+
+
+cdef inline void retain_for(PyRef* ref, size_t users) noexcept nogil:
+    # A first retain always comes from a call of the user's, which holds the GIL.
+    ref.users += users
+    if not ref.owns_reference:
+        ref.owns_reference = True
+        Py_XINCREF(ref.target)
+
+
+cdef inline void release(Engine* engine, PyRef* ref) noexcept nogil:
+    invariant(ref.users > 0)
+    ref.users -= 1
+    if ref.users == 0 and not ref.released:
+        ref.released = True
+        ref.next_released = engine.released
+        engine.released = ref
+
+
+cdef PyObject* engine_take_released(Engine* engine, bint* more) noexcept nogil:
+    """A reference that the caller must now drop, or NULL. `more` is False if none was listed."""
+    cdef PyObject* unused = NULL
+    lock()
+    cdef PyRef* ref = engine.released
+    more[0] = ref != NULL
+    if ref != NULL:
+        engine.released = ref.next_released
+        ref.released = False
+        if ref.users == 0:
+            ref.owns_reference = False
+            unused = ref.target
+    unlock()
+    return unused
+
+
+cdef bint vector_push(Vector* vector, void* item) noexcept nogil:
+    cdef void** items
+    if vector.count == vector.capacity:
+        items = <void**>realloc(vector.items, (2 * vector.count + 8) * sizeof(void*))
+        if items == NULL:
+            vector.overflowed = True
+            return False
+        vector.items, vector.capacity = items, 2 * vector.count + 8
+    vector.items[vector.count] = item
+    vector.count += 1
+    return True
+
+
+cdef inline void vector_clear(Vector* vector) noexcept nogil:
+    free(vector.items)
+    memset(vector, 0, sizeof(Vector))
+
+
+cdef void hand_out(Vector* found, PyRef* ref) noexcept nogil:
+    """Add a new reference to `found`. The caller holds the GIL, and will own it."""
+    if vector_push(found, ref.target):
+        Py_XINCREF(ref.target)

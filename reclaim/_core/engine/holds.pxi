@@ -1,0 +1,182 @@
+# What keeps a tracked object besides its own point: further uses, and the graph of holds.
+
+cdef struct Search:
+    Tracked* stack
+    Link* edge
+    uint64_t visit
+    bint upward
+
+
+cdef inline void mark_used(Lane* lane, uint64_t value) noexcept nogil:
+    lane.highest_used = max(lane.highest_used, value)
+
+
+cdef inline void mark_tagged(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
+    engine.tagged |= lane.is_own_submit
+    mark_used(lane, value)
+
+
+cdef void add_use(Engine* engine, Tracked* tracked, Lane* lane, uint64_t value) noexcept nogil:
+    """Make `tracked` wait for the point, and forget its other points that are already reached."""
+    cdef uint32_t position, kept = 0
+    cdef Use use
+    cdef Use* uses
+    tracked.used = True
+    retain(&lane.ref)
+    for position in range(tracked.use_count):
+        use = tracked.uses[position]
+        if use.lane == lane:
+            value = max(value, use.value)
+        if use.lane == lane or use.value <= use.lane.completed:
+            release(engine, &use.lane.ref)
+        else:
+            tracked.uses[kept] = use
+            kept += 1
+    tracked.use_count = kept
+    if kept == tracked.use_capacity:
+        uses = <Use*>realloc(tracked.uses, (2 * kept + 1) * sizeof(Use))
+        if uses == NULL:
+            tracked.pins += 1
+            return
+        tracked.uses = uses
+        tracked.use_capacity = 2 * kept + 1
+    tracked.uses[kept] = Use(lane=lane, value=value)
+    tracked.use_count += 1
+
+
+cdef void use_points(Engine* engine, Tracked* tracked, Points* points) noexcept nogil:
+    cdef size_t position
+    for position in range(points.count):
+        mark_tagged(engine, points.items[position].lane, points.items[position].value)
+        add_use(engine, tracked, points.items[position].lane, points.items[position].value)
+
+
+cdef void copy_uses(Engine* engine, Tracked* tracked, Tracked* source) noexcept nogil:
+    cdef uint32_t position
+    if load_flag(&source.record.state) == QUEUED:
+        add_use(engine, tracked, source.record.lane, source.record.value)
+    for position in range(source.use_count):
+        add_use(engine, tracked, source.uses[position].lane, source.uses[position].value)
+
+
+cdef void forget_uses(Engine* engine, Tracked* tracked) noexcept nogil:
+    while tracked.use_count:
+        tracked.use_count -= 1
+        release(engine, &tracked.uses[tracked.use_count].lane.ref)
+
+
+cdef inline bint is_held(Tracked* tracked) noexcept nogil:
+    return list_first(&tracked.holders) != NULL
+
+
+cdef inline bint is_kept(Tracked* tracked) noexcept nogil:
+    return is_held(tracked) or tracked.pins > 0 or tracked.use_count > 0
+
+
+cdef inline bint is_holder(Tracked* tracked) noexcept nogil:
+    return list_first(&tracked.holds) != NULL
+
+
+cdef void add_hold(Tracked* holder, Tracked* held) noexcept nogil:
+    # A repeat is in both lists, so walking them side by side costs only the shorter.
+    cdef Link* down = holder.holds.next
+    cdef Link* up = held.holders.next
+    cdef Hold* hold
+    while down.item != NULL and up.item != NULL:
+        if (<Hold*>down.item).held == held or (<Hold*>up.item).holder == holder:
+            return
+        down = down.next
+        up = up.next
+    hold = <Hold*>malloc(sizeof(Hold))
+    if hold == NULL:
+        held.pins += 1
+        return
+    hold.holder = holder
+    hold.held = held
+    list_append(&holder.holds, &hold.in_holds, hold)
+    list_append(&held.holders, &hold.in_holders, hold)
+
+
+cdef void drop_hold(Engine* engine, Hold* hold) noexcept nogil:
+    cdef Tracked* held = hold.held
+    list_remove(&hold.in_holds)
+    list_remove(&hold.in_holders)
+    free(hold)
+    resume(engine, held)
+
+
+cdef void pass_holds_to_keeper(Engine* engine, Tracked* tracked, Tracked* keeper) noexcept nogil:
+    """The keeper takes over what `tracked` holds, and its uses, which include its holders'."""
+    cdef Search search = search_new(engine, True)
+    cdef Tracked* user = tracked
+    cdef Hold* hold
+    cdef bint in_recording = False
+    search_add(&search, tracked)
+    while user != NULL:
+        copy_uses(engine, keeper, user)
+        in_recording |= user.recordings > 0
+        user = search_next(&search)
+    await_coming_points(engine, keeper, in_recording)
+    while is_holder(tracked):
+        hold = <Hold*>list_first(&tracked.holds)
+        list_remove(&hold.in_holds)
+        hold.holder = keeper
+        list_append(&keeper.holds, &hold.in_holds, hold)
+
+
+cdef Search search_new(Engine* engine, bint upward) noexcept nogil:
+    engine.last_visit += 1
+    return Search(stack=NULL, edge=NULL, visit=engine.last_visit, upward=upward)
+
+
+cdef inline void search_add(Search* search, Tracked* tracked) noexcept nogil:
+    if tracked.visit != search.visit:
+        tracked.visit = search.visit
+        tracked.next_to_visit = search.stack
+        search.stack = tracked
+
+
+cdef Tracked* search_step(Search* search) noexcept nogil:
+    """Follow one more hold and return its far end, or NULL when none is left."""
+    cdef Hold* hold
+    while search.edge == NULL or search.edge.item == NULL:
+        if search.stack == NULL:
+            return NULL
+        search.edge = search.stack.holders.next if search.upward else search.stack.holds.next
+        search.stack = search.stack.next_to_visit
+    hold = <Hold*>search.edge.item
+    search.edge = search.edge.next
+    return hold.holder if search.upward else hold.held
+
+
+cdef Tracked* search_next(Search* search) noexcept nogil:
+    cdef Tracked* tracked = search_step(search)
+    while tracked != NULL and tracked.visit == search.visit:
+        tracked = search_step(search)
+    if tracked != NULL:
+        search_add(search, tracked)
+    return tracked
+
+
+cdef bint leads_to(Engine* engine, Tracked* start, Tracked* goal) noexcept nogil:
+    """Whether `start` is `goal` or holds it, directly or not.
+
+    It searches from both ends in turn, so a chain is cheap to build in any order.
+    """
+    cdef Search searches[2]
+    cdef Tracked* tracked
+    cdef int turn = 0
+    if start == goal:
+        return True
+    searches[0] = search_new(engine, False)
+    searches[1] = search_new(engine, True)
+    search_add(searches, start)
+    search_add(searches + 1, goal)
+    while True:
+        tracked = search_step(searches + turn)
+        if tracked == NULL:
+            return False
+        if tracked.visit == searches[1 - turn].visit:
+            return True
+        search_add(searches + turn, tracked)
+        turn = 1 - turn

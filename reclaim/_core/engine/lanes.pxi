@@ -1,0 +1,213 @@
+# Reading and awaiting the device's counters. Only a value that was read proves progress.
+# The lock is dropped for each Vulkan call.
+
+cdef enum:
+    # Waits cannot be cancelled, so this bounds how long closing or exiting waits for one.
+    WAIT_SLICE = 100_000_000
+    BACK_OFF = 10_000_000
+    FAILURES_TOLERATED = 8
+
+
+cdef inline bint can_ask(Engine* engine, Lane* lane) noexcept nogil:
+    if lane.source == FENCE and lane.completed == lane.highest_point:
+        return False  # The fence is its owner's again, to reset or destroy.
+    return lane.source > HOST and not (lane.ended or engine.paused or engine.lost)
+
+
+cdef inline bint is_failing(Lane* lane) noexcept nogil:
+    return lane.failed_reads + lane.failed_waits >= FAILURES_TOLERATED
+
+
+cdef inline uint64_t value_at(Link* link) noexcept nogil:
+    """The value of a Wait, or 0 at the head of its list."""
+    return 0 if link.item == NULL else (<Wait*>link.item).value
+
+
+cdef uint64_t lowest_wanted(Engine* engine, Lane* lane) noexcept nogil:
+    """The lowest value that something waits for the device to reach, or 0."""
+    cdef Record* first = NULL if lane.busy else queue_first(&lane.queue)
+    cdef uint64_t value = value_at(lane.waits.next)
+    if lane.source <= HOST or lane.ended:
+        return 0
+    if first != NULL and not reached(engine, lane, first.value):
+        return min(value, first.value) if value else first.value
+    return value
+
+
+cdef void relist(Engine* engine, Lane* lane) noexcept nogil:
+    """Put the lane on the lists where it now belongs."""
+    cdef Record* first = NULL if lane.busy else queue_first(&lane.queue)
+    cdef bint due = first != NULL and reached(engine, lane, first.value)
+    cdef uint64_t wanted = lowest_wanted(engine, lane)
+    if due and lane == &engine.owner:
+        due = not needs_owner(engine, first)
+    if not due:
+        list_remove(&lane.in_ready)
+    elif not listed(&lane.in_ready):
+        list_append(&engine.ready, &lane.in_ready, lane)
+        if not engine.background:
+            ring(engine, WORK)
+    if wanted and not listed(&lane.in_wanted):
+        list_append(&engine.wanted, &lane.in_wanted, lane)
+        engine.wanted_count += 1
+        if not engine.background:
+            ring(engine, WORK)
+    elif not wanted and listed(&lane.in_wanted):
+        list_remove(&lane.in_wanted)
+        engine.wanted_count -= 1
+    if not wanted or 0 < value_at(lane.watches.next) <= wanted:
+        list_remove(&lane.in_unwatched)
+    elif not listed(&lane.in_unwatched):
+        list_append(&engine.unwatched, &lane.in_unwatched, lane)
+
+
+cdef void publish(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
+    cdef Link* waits = &lane.waits
+    if value > lane.completed:
+        lane.completed = value
+        while 0 < value_at(waits.next) <= value:
+            list_remove(waits.next)
+        lane.failed_waits = 0
+        sample_counter(engine, lane)
+        relist(engine, lane)
+        if lane.awaiters:
+            ring(engine, PROGRESS)
+
+
+cdef void end_lane(Engine* engine, Lane* lane) noexcept nogil:
+    """From here on no call names the lane's handle."""
+    lane.ended = True
+    index_remove(engine, &lane.marker)
+    relist(engine, lane)
+    ring(engine, PROGRESS)
+
+
+cdef inline void resume_ending(Engine* engine, Lane* lane) noexcept nogil:
+    if lane.ending != NULL:
+        resume(engine, lane.ending)
+
+
+cdef void update_paused(Engine* engine) noexcept nogil:
+    # Some drivers crash in destroys after a loss, so they wait for `close` and its setting.
+    store_flag(&engine.paused, engine.phase == CLOSED or (engine.lost and not engine.forced))
+    ring(engine, TROUBLE)
+
+
+cdef void note_result(Engine* engine, int32_t result, const char* command) noexcept nogil:
+    if result != VK_SUCCESS and not engine.lost:
+        engine.failures += 1
+        engine.last_failure = result
+        engine.last_failed_command = command
+        engine.lost = result == VK_ERROR_DEVICE_LOST
+        update_paused(engine)
+
+
+cdef inline void begin_call(Engine* engine, Lane* lane) noexcept nogil:
+    invariant(not lane.ended)
+    engine.calls += 1
+    lane.calls += 1
+    unlock()
+
+
+cdef inline void end_call(Engine* engine, Lane* lane) noexcept nogil:
+    lock()
+    engine.calls -= 1
+    lane.calls -= 1
+    if lane.calls == 0 and lane.ended:
+        resume_ending(engine, lane)
+
+
+cdef int32_t read_counter(Engine* engine, Lane* lane, bint may_have_fallen=False) noexcept nogil:
+    # Both are taken before the call: a fence may be rearmed, and another read may overtake.
+    cdef uint64_t value = lane.highest_point, before = lane.completed
+    cdef int32_t result
+    if not can_ask(engine, lane):
+        return VK_SUCCESS
+    begin_call(engine, lane)
+    if lane.source == FENCE:
+        result = engine.get_fence_status(engine.device, lane.marker.handle)
+        if result == VK_NOT_READY:
+            result, value = VK_SUCCESS, before
+    else:
+        value = before
+        result = engine.get_counter(engine.device, lane.marker.handle, &value)
+    end_call(engine, lane)
+    if result == VK_SUCCESS and value == UINT64_MAX:
+        result = VK_ERROR_DEVICE_LOST  # How some drivers show a loss.
+    elif result == VK_SUCCESS and not before <= value <= lane.highest_possible:
+        result = NONSENSE_COUNTER
+        if may_have_fallen:
+            return result
+    lane.failed_reads = 0 if result == VK_SUCCESS else lane.failed_reads + 1
+    if lane.source == FENCE:
+        note_result(engine, result, "vkGetFenceStatus")
+    else:
+        note_result(engine, result, "vkGetSemaphoreCounterValue")
+    if result == VK_SUCCESS and not engine.lost:
+        publish(engine, lane, value)
+    return result
+
+
+cdef void await_counter(
+    Engine* engine, Lane* lane, uint64_t value, uint64_t timeout
+) noexcept nogil:
+    """Block on this one counter (a wait on several spins on some drivers), then read it."""
+    cdef uint64_t handle = lane.marker.handle, start = clock_ns()
+    cdef SemaphoreWaitInfo info = SemaphoreWaitInfo(
+        type=SEMAPHORE_WAIT_INFO, next=NULL, flags=0, count=1, semaphores=&handle, values=&value
+    )
+    cdef int32_t result
+    if not can_ask(engine, lane):
+        return
+    begin_call(engine, lane)
+    if lane.source == FENCE:
+        result = engine.wait_for_fences(engine.device, 1, &handle, True, timeout)
+    else:
+        result = engine.wait_semaphores(engine.device, &info, timeout)
+    end_call(engine, lane)
+    if result == VK_TIMEOUT:
+        result = VK_SUCCESS
+    lane.failed_waits = 0 if result == VK_SUCCESS else lane.failed_waits + 1
+    if lane.source == FENCE:
+        note_result(engine, result, "vkWaitForFences")
+    else:
+        note_result(engine, result, "vkWaitSemaphores")
+    if lane.completed < value:
+        read_counter(engine, lane)
+    if lane.completed < value and can_ask(engine, lane) and clock_ns() - start < timeout // 2:
+        unlock()  # The wait returned early and for nothing: do not spin.
+        sleep_ns(min(<uint64_t>BACK_OFF, timeout))
+        lock()
+
+
+cdef void read_wanted(Engine* engine, uint64_t round, bint watched_too) noexcept nogil:
+    """Read each wanted counter that has not been read in this round."""
+    cdef Lane* few[16]
+    cdef Lane** lanes = few
+    cdef Lane* lane
+    cdef Link* link = engine.wanted.next
+    cdef size_t position, count = 0, capacity = engine.wanted_count
+    if capacity > 16:
+        lanes = <Lane**>malloc(capacity * sizeof(Lane*))
+        if lanes == NULL:
+            lanes, capacity = few, 16
+    while link.item != NULL and count < capacity:
+        lane = <Lane*>link.item
+        link = link.next
+        if lane.round != round and (watched_too or listed(&lane.in_unwatched)):
+            lane.round = round
+            lanes[count] = lane
+            count += 1
+            retain(&lane.ref)
+    for position in range(count):
+        # A lane that nobody wants any more may have lost its semaphore to its owner.
+        if listed(&lanes[position].in_wanted):
+            read_counter(engine, lanes[position])
+        release(engine, &lanes[position].ref)
+    if lanes != few:
+        free(lanes)
+
+
+cdef inline uint64_t next_round(Engine* engine) noexcept nogil:
+    engine.last_round += 1
+    return engine.last_round

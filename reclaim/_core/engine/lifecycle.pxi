@@ -1,0 +1,177 @@
+# An engine's beginning and end, its state, and the bells that tell Python of changes.
+
+cdef struct Status:
+    Phase phase
+    bint forked
+    bint lost
+    bint tagged
+    bint wanted  # Something waits for a counter of the device.
+    bint busy  # Due objects are being destroyed, or are about to be.
+    bint inside
+    uint64_t outstanding
+    uint64_t destroyed
+    uint64_t pending_bytes
+    uint64_t failures
+    uint64_t scans_begun
+    int32_t last_failure
+    const char* last_failed_command
+
+cdef Link all_engines
+list_init(&all_engines)
+
+
+cdef Engine* engine_new(size_t trace_capacity) noexcept nogil:
+    """NULL if there is no memory. The caller fills in the device, its commands and the settings."""
+    cdef Engine* engine = <Engine*>block_new(sizeof(Engine), False)
+    if engine == NULL:
+        return NULL
+    cdef Link* lists[16]
+    lists[:] = [
+        &engine.chunks, &engine.roomy_chunks, &engine.all_tracked, &engine.lanes, &engine.ready,
+        &engine.wanted, &engine.unwatched, &engine.due_pools, &engine.batches, &engine.bells,
+        &engine.watermarks, &engine.recordings, &engine.submits, &engine.scans,
+        &engine.now.waits, &engine.owner.waits,
+    ]
+    for position in range(16):
+        list_init(lists[position])
+    engine.now.completed = engine.owner.completed = UINT64_MAX
+    engine.now.ref.users = engine.owner.ref.users = 1  # No Python object stands behind them.
+    engine.owner.queue.ignores_values = True
+    index_resize(engine, SMALLEST_INDEX)
+    if trace_capacity:
+        engine.trace_capacity = trace_capacity
+        engine.trace = <TraceEvent*>block_new(trace_capacity * sizeof(TraceEvent), False)
+    if engine.index == NULL or (trace_capacity and engine.trace == NULL):
+        free_memory(engine)
+        return NULL
+    condition_init(&engine.work)
+    lock()
+    list_append(&all_engines, &engine.in_process, engine)
+    unlock()
+    return engine
+
+
+cdef void engine_free(Engine* engine) noexcept nogil:
+    lock()
+    list_remove(&engine.in_process)
+    engine.paused = True
+    dismiss_waiters(engine)
+    cdef bint in_use = engine.running_threads > 0
+    unlock()
+    if not in_use:  # A thread that never came back from the driver keeps its engine.
+        engine_join_waiters(engine)
+        free_memory(engine)
+
+
+cdef void free_memory(Engine* engine) noexcept nogil:
+    while list_first(&engine.chunks) != NULL:
+        chunk_free(engine, <Chunk*>list_first(&engine.chunks))
+    engine.now.queue.heap_count = 0
+    heap_resize(&engine.now.queue, 0)
+    block_free(engine.index, engine.index_size * sizeof(Record*))
+    block_free(engine.trace, engine.trace_capacity * sizeof(TraceEvent))
+    block_free(engine, sizeof(Engine))
+
+
+cdef inline Status engine_status(Engine* engine) noexcept nogil:
+    lock()
+    cdef Status status = Status(
+        phase=engine.phase,
+        forked=engine.forked,
+        lost=engine.lost,
+        tagged=engine.tagged,
+        wanted=engine.wanted_count > 0 and not (engine.paused or engine.lost),
+        busy=list_first(&engine.ready) != NULL or list_first(&engine.batches) != NULL,
+        inside=is_inside(engine),
+        outstanding=engine.outstanding,
+        destroyed=engine.destroyed,
+        pending_bytes=engine.pending_bytes,
+        failures=engine.failures,
+        scans_begun=engine.scans_begun,
+        last_failure=engine.last_failure,
+        last_failed_command=engine.last_failed_command,
+    )
+    unlock()
+    return status
+
+
+cdef bint is_inside(Engine* engine) noexcept nogil:
+    """Whether this thread is inside one of our destroys, callbacks or waiters."""
+    cdef Link* link = engine.batches.next
+    while link.item != NULL and (<Batch*>link.item).thread != this_thread():
+        link = link.next
+    return link.item != NULL or on_waiter_thread
+
+
+cdef inline bint admit(Engine* engine, size_t count) noexcept nogil:
+    """Whether to take on new objects. A thread that keeps adding must not keep `close` going."""
+    if engine.phase != CLOSING:
+        return engine.phase == OPEN
+    if engine.closer == this_thread() or is_inside(engine):
+        return True
+    if count > engine.stragglers:
+        return False
+    engine.stragglers -= count
+    return True
+
+
+cdef bint engine_begin_call(Engine* engine) noexcept nogil:
+    """Whether the caller may now call the device. If so, it ends with `engine_end_call`."""
+    lock()
+    cdef bint allowed = engine.phase != CLOSED and not engine.lost
+    engine.calls += allowed
+    unlock()
+    return allowed
+
+
+cdef void engine_end_call(Engine* engine, int32_t result, const char* command) noexcept nogil:
+    lock()
+    engine.calls -= 1
+    if result == VK_ERROR_DEVICE_LOST:
+        note_result(engine, result, command)
+    unlock()
+
+
+cdef inline void ring(Engine* engine, int topic) noexcept nogil:
+    """Wake the Python code that listens for `topic`, without needing the GIL."""
+    cdef Link* link = engine.bells.next
+    cdef Bell* bell
+    while link.item != NULL:
+        bell = <Bell*>link.item
+        if bell.topics & topic:
+            if bell.rung or write(bell.descriptor, b"!", 1) == 1:
+                bell.rung |= topic
+        link = link.next
+
+
+cdef void engine_ring(Engine* engine, int topic) noexcept nogil:
+    lock()
+    ring(engine, topic)
+    unlock()
+
+
+cdef void engine_add_bell(Engine* engine, Bell* bell) noexcept nogil:
+    lock()
+    list_append(&engine.bells, &bell.in_bells, bell)
+    unlock()
+
+
+cdef void engine_listen(Bell* bell, int topics) noexcept nogil:
+    lock()
+    bell.topics = topics
+    unlock()
+
+
+cdef int engine_take_rung(Bell* bell) noexcept nogil:
+    lock()
+    cdef int rung = bell.rung
+    bell.rung = 0
+    unlock()
+    return rung
+
+
+cdef void engine_unlist(Link* link) noexcept nogil:
+    """For a bell or a watermark whose memory is about to go."""
+    lock()
+    list_remove(link)
+    unlock()

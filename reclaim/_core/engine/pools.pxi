@@ -1,0 +1,214 @@
+# Command buffers and descriptor sets: freed into their pool, or gone with it.
+
+cdef Pool* engine_add_pool(Engine* engine, Pool* new, uint64_t handle, int kind) noexcept nogil:
+    """The pool with this handle: a known one, or else `new`."""
+    record_init(&new.marker, handle, kind, POOL_MARKER, 0)
+    new.queue.ignores_values = True
+    list_init(&new.children)
+    lock()
+    cdef Pool* known = find_pool(engine, handle, kind)
+    if known == NULL:
+        index_add(engine, &new.marker)
+    unlock()
+    return new if known == NULL else known
+
+
+cdef void engine_remove_pool(Engine* engine, Pool* pool) noexcept nogil:
+    lock()
+    index_remove(engine, &pool.marker)
+    unlock()
+
+
+cdef bint engine_has_children(Pool* pool) noexcept nogil:
+    lock()
+    cdef bint has_children = list_first(&pool.children) != NULL
+    unlock()
+    return has_children
+
+
+cdef void engine_due_pools(Engine* engine, Vector* found) noexcept nogil:
+    lock()
+    cdef Link* link = engine.due_pools.next
+    while link.item != NULL:
+        if vector_push(found, (<Pool*>link.item).wrapper):
+            Py_XINCREF((<Pool*>link.item).wrapper)
+        link = link.next
+    unlock()
+
+
+cdef bint is_pool_retired(Engine* engine, Pool* pool) noexcept nogil:
+    if pool == NULL:
+        return False
+    if pool.ending != NULL or pool.marker.state == GONE:
+        return True
+    cdef Match match = find(engine, pool.marker.handle, pool.marker.kind)
+    return match.pending != NULL and match.live == NULL
+
+
+cdef inline void join_pool(Tracked* tracked) noexcept nogil:
+    if tracked.pool != NULL:
+        list_append(&tracked.pool.children, &tracked.in_pool, tracked)
+
+
+cdef void hand_to_pool(Engine* engine, Tracked* child) noexcept nogil:
+    cdef Pool* pool = child.pool
+    if pool.ending != NULL:
+        leave_to_pool(engine, child)
+        return
+    child.record.state = FOR_POOL
+    queue_push(&pool.queue, &child.record)
+    if not listed(&pool.in_due):
+        list_append(&engine.due_pools, &pool.in_due, pool)
+    ring(engine, WORK)
+
+
+cdef void leave_to_pool(Engine* engine, Tracked* child) noexcept nogil:
+    """The child lasts until its pool is destroyed, so the pool takes over its holds.
+
+    A hold that would make the pool wait for itself ends here instead: the child's work is
+    complete and it can never be submitted again.
+    """
+    cdef Tracked* pool = child.pool.ending
+    cdef Link* link = child.holds.next
+    child.record.state = WITH_POOL
+    while link.item != NULL:
+        if not leads_to(engine, (<Hold*>link.item).held, pool):
+            add_hold(pool, (<Hold*>link.item).held)
+        link = link.next
+    while is_holder(child):
+        drop_hold(engine, <Hold*>list_first(&child.holds))
+
+
+cdef Tracked* next_due_child(Pool* pool) noexcept nogil:
+    cdef Record* record = queue_first(&pool.queue)
+    if record != NULL:
+        queue_pop(&pool.queue, record)
+    if queue_first(&pool.queue) == NULL:
+        list_remove(&pool.in_due)
+    return <Tracked*>record
+
+
+cdef void end_pool(Engine* engine, Tracked* tracked, Pool* pool, Tracked* spare) noexcept nogil:
+    """Retire all the children of a pool that is being retired as `tracked`. Each holds the pool."""
+    cdef Link* link = pool.children.next
+    cdef Tracked* child
+    tracked.ends_pool = pool
+    pool.ending = tracked
+    while link.item != NULL:
+        child = <Tracked*>link.item
+        link = link.next
+        if leads_to(engine, tracked, child):
+            pass_holds_to_keeper(engine, tracked, spare)
+            begin_pending(engine, spare)
+        add_hold(child, tracked)
+        if load_flag(&child.record.state) <= LIVE:
+            copy_uses(engine, child, tracked)
+            if tracked.pins:
+                await_coming_points(engine, child, tracked.recordings > 0)
+            begin_pending(engine, child)
+    while listed(&pool.in_due):
+        leave_to_pool(engine, next_due_child(pool))
+
+
+cdef size_t finish_pool(Engine* engine, Pool* pool, uint64_t now) noexcept nogil:
+    cdef size_t destroyed = 0
+    while list_first(&pool.children) != NULL:
+        destroyed += finish(engine, <Record*>list_first(&pool.children), now)
+    index_remove(engine, &pool.marker)
+    pool.marker.state = GONE
+    pool.ending = NULL
+    return destroyed
+
+
+cdef void engine_forget_sets(Engine* engine, Pool* pool) noexcept nogil:
+    lock()
+    if pool.marker.kind == kinds.descriptor_pool and pool.ending == NULL:
+        forget_children(engine, pool)
+        dispatch(engine)
+    unlock()
+
+
+cdef void forget_children(Engine* engine, Pool* pool) noexcept nogil:
+    """A reset frees every set. Each stays as a keeper, to keep its holds until its points."""
+    cdef Link* link = pool.children.next
+    cdef Tracked* child
+    while listed(&pool.in_due):
+        enqueue(engine, &next_due_child(pool).record)
+    while link.item != NULL:
+        child = <Tracked*>link.item
+        link = link.next
+        if child.record.state == LIVE:
+            begin_pending(engine, child)
+        if child.record.state != DYING:
+            count_destroyed(engine, &child.record, clock_ns())
+            become_keeper(engine, child, DESTROYED)
+    ring(engine, SETTLED)
+
+
+cdef void become_keeper(Engine* engine, Tracked* tracked, Fate fate) noexcept nogil:
+    index_remove(engine, &tracked.record)
+    list_remove(&tracked.in_pool)
+    list_remove(&tracked.in_outbox)
+    tracked.record.kind = KEEPER
+    tracked.pool = NULL
+    tracked.outbox = NULL
+    tracked.fate = fate
+
+
+cdef Py_ssize_t free_children(Engine* engine, Pool* pool, size_t most) noexcept nogil:
+    """Free the pool's due children in one call. Returns their number, or -1 without memory."""
+    cdef Batch batch
+    cdef Record* record = pool.queue.first
+    cdef Record* taken = NULL
+    cdef size_t position, count = pool.queue.heap_count
+    cdef uint64_t* handles
+    cdef uint64_t start = clock_ns(), end
+    cdef int32_t result = VK_SUCCESS
+    while record != NULL and count < most:
+        count += 1
+        record = record.next
+    count = min(count, most)
+    if count == 0 or engine.paused or pool.freeing:
+        return 0
+    handles = <uint64_t*>malloc(count * sizeof(uint64_t))
+    if handles == NULL:
+        return -1
+    for position in range(count):
+        record = &next_due_child(pool).record
+        record.state = DYING
+        record.next = taken
+        taken = record
+        handles[position] = record.handle
+    batch.thread = this_thread()
+    batch.lane = &engine.owner
+    list_append(&engine.batches, &batch.in_batches, &batch)
+    engine.steps += 1
+    engine.destroying += 1
+    pool.freeing = True
+    unlock()
+    result = free_into_pool(engine, taken.kind, pool.marker.handle, handles, count)
+    free(handles)
+    end = clock_ns()
+    lock()
+    engine.destroying -= 1
+    pool.freeing = False
+    list_remove(&batch.in_batches)
+    note_result(engine, result, "vkFreeDescriptorSets")
+    while taken != NULL:
+        record = taken
+        taken = record.next
+        finish(engine, record, end)
+    count_batch(engine, &engine.owner, start, end, count)
+    ring(engine, SETTLED)
+    return count
+
+
+cdef int32_t free_into_pool(
+    Engine* engine, int kind, uint64_t pool, uint64_t* handles, size_t count
+) noexcept nogil:
+    """Called without the lock."""
+    cdef void* command = engine.destroy_commands[kind]
+    if kind != kinds.command_buffer:
+        return (<FreeDescriptorSets>command)(engine.device, pool, count, handles)
+    (<FreeCommandBuffers>command)(engine.device, pool, count, handles)
+    return VK_SUCCESS

@@ -1,0 +1,216 @@
+# Retiring. Untracked handles with one point take a short way, as bare records, and so does a plain
+# tracked object. Everything else, and every refusal, takes the general way: all are checked and
+# then committed under one hold of the lock, so that a refused call changes nothing.
+
+cdef inline Py_ssize_t engine_retire_bare(
+    Engine* engine, Record* model, uint64_t* handles, size_t count
+) noexcept nogil:
+    """Queue a copy of `model` per handle. Returns how many, or -1 if it takes the general way."""
+    cdef Py_ssize_t queued = -1
+    lock()
+    if not model.lane.ended and admit(engine, count):
+        queued = queue_records(engine, model, handles, count)
+    unlock()
+    return queued
+
+
+cdef inline Py_ssize_t queue_records(
+    Engine* engine, Record* model, uint64_t* handles, size_t count
+) noexcept nogil:
+    cdef Lane* lane = model.lane
+    cdef Record* first = NULL
+    cdef Record* last = NULL
+    cdef Record* record
+    cdef Record** head
+    cdef size_t position, queued = 0
+    cdef uint64_t stamp = next_stamp(engine)
+    model.waited = NOT_DUE if model.value > lane.completed else 0
+    index_reserve(engine, count)
+    for position in range(count):
+        if handles[position] == 0:
+            continue
+        head = bucket(engine, handles[position])
+        record = NULL if is_in_chain(head[0], handles[position]) else record_new(engine)
+        if record == NULL:
+            discard_records(engine, first)
+            return -1
+        model.handle, model.stamp, model.slot = handles[position], stamp + queued, record.slot
+        record[0] = model[0]
+        index_add_at(engine, head, record)
+        if first == NULL:
+            first = record
+        else:
+            last.next = record
+        last = record
+        queued += 1
+    if queued == 0:
+        return 0
+    engine.last_stamp = last.stamp
+    retain_for(&lane.ref, queued)
+    if model.allocator != NULL:
+        retain_for(&model.allocator.ref, queued)
+    mark_tagged(engine, lane, model.value)
+    if engine.outstanding == 0:
+        ring(engine, BACKLOG)
+    count_retired(engine, first, queued)
+    queue_push_run(&lane.queue, first, last)
+    if queue_first(&lane.queue) == first:
+        relist(engine, lane)
+        dispatch(engine)
+    return queued
+
+
+cdef void discard_records(Engine* engine, Record* first) noexcept nogil:
+    cdef Record* record
+    while first != NULL:
+        record = first
+        first = record.next
+        index_remove(engine, record)
+        record_free(engine, record)
+
+
+cdef inline bint engine_retire_plainly(
+    Engine* engine, Tracked* tracked, Use point, bint after_given, bint* has_released
+) noexcept nogil:
+    """Returns False if it takes the general way. `point.lane` may be NULL."""
+    lock()
+    cdef bint possible = (
+        is_usable(engine, tracked)
+        and (point.lane == NULL or not point.lane.ended)
+        and (after_given or not has_open_recording(engine))
+    )
+    if possible:
+        if point.lane != NULL:
+            mark_tagged(engine, point.lane, point.value)
+            add_use(engine, tracked, point.lane, point.value)
+        begin_pending(engine, tracked)
+        dispatch(engine)
+    has_released[0] = engine.released != NULL
+    unlock()
+    return possible
+
+
+cdef struct Retirement:
+    Vector objects
+    Vector spare_keepers  # One for each pool among them, whose end may need it.
+    Points* after
+    uint64_t size  # Replaces the recorded one, unless it is 0.
+    bint force
+
+
+cdef Refusal engine_retire(Engine* engine, Retirement* retirement) noexcept nogil:
+    cdef Tracked** objects = <Tracked**>retirement.objects.items
+    cdef size_t position, count = retirement.objects.count
+    lock()
+    if not retirement.after.given:
+        drop_finished_recordings(engine)
+    cdef Refusal refusal = enter_all(engine, retirement)
+    if refusal.why == NO_OBJECTION:
+        for position in range(count):
+            if load_flag(&objects[position].record.state) <= LIVE:  # Or its pool has just taken it.
+                resize(engine, &objects[position].record, retirement.size)
+                commit(engine, objects[position], retirement.after, &retirement.spare_keepers)
+        dispatch(engine)
+    unlock()
+    return refusal
+
+
+cdef Refusal enter_all(Engine* engine, Retirement* retirement) noexcept nogil:
+    """Check each object and put the new ones in the index, or else none of them."""
+    cdef Tracked** objects = <Tracked**>retirement.objects.items
+    cdef Refusal refusal = refuse(NO_OBJECTION, 0)
+    cdef size_t position, entered = 0
+    engine.last_visit += 1
+    while entered < retirement.objects.count:
+        refusal = refuse(objection_to(engine, objects[entered], retirement), entered)
+        if refusal.why != NO_OBJECTION:
+            break
+        objects[entered].visit = engine.last_visit
+        if objects[entered].record.state == FRESH and objects[entered].record.kind != CALLBACK:
+            index_add(engine, &objects[entered].record)
+            join_pool(objects[entered])
+        entered += 1
+    if refusal.why == NO_OBJECTION:
+        refusal = check_points(retirement.after)
+    for position in range(0 if refusal.why == NO_OBJECTION else entered):
+        if objects[position].record.state == FRESH:
+            index_remove(engine, &objects[position].record)
+            list_remove(&objects[position].in_pool)
+    return refusal
+
+
+cdef Objection objection_to(
+    Engine* engine, Tracked* tracked, Retirement* retirement
+) noexcept nogil:
+    cdef Record* record = &tracked.record
+    cdef uint8_t state = load_flag(&record.state)
+    cdef Match match
+    if engine.phase == CLOSED or state > LIVE:
+        return NOT_USABLE
+    if tracked.visit == engine.last_visit:  # It is listed twice.
+        return ALREADY_KNOWN
+    if state == FRESH:
+        if not admit(engine, 1):
+            return TOO_LATE
+        match = find(engine, record.handle, record.kind)
+        if match.live != NULL or match.pending != NULL:
+            return ALREADY_KNOWN
+        if is_pool_retired(engine, tracked.pool):
+            return POOL_RETIRED
+        if not (retirement.after.given or has_open_recording(engine)):
+            if not kinds.host_only[record.kind]:
+                return NO_AFTER
+    if record.kind == kinds.swapchain and not retirement.force:
+        if lacks_present_fence(engine, tracked, retirement.after):
+            return NO_PRESENT_FENCE
+    return NO_OBJECTION
+
+
+cdef bint lacks_present_fence(Engine* engine, Tracked* tracked, Points* after) noexcept nogil:
+    cdef size_t position
+    for position in range(tracked.use_count):
+        if tracked.uses[position].lane.source == FENCE:
+            return False
+    if not after.given:
+        return tracked.used or has_open_recording(engine)
+    for position in range(after.count):
+        if after.items[position].lane.source == FENCE:
+            return False
+    return after.count > 0
+
+
+cdef inline void resize(Engine* engine, Record* record, uint64_t size) noexcept nogil:
+    if size and record.state == LIVE and is_counted(record):
+        engine.live_bytes += size - record.size
+    record.size = size or record.size
+
+
+cdef void commit(Engine* engine, Tracked* tracked, Points* after, Vector* spares) noexcept nogil:
+    cdef int kind = tracked.record.kind
+    cdef Pool* pool
+    if after.given:
+        use_points(engine, tracked, after)
+    elif not kinds.host_only[kind]:
+        join_open_recordings(engine, tracked)
+    if kind == kinds.semaphore or kind == kinds.fence:
+        claim_lane_of(engine, tracked)
+    elif is_pool_kind(kind):
+        pool = find_pool(engine, tracked.record.handle, kind)
+        if pool != NULL and pool.ending == NULL:
+            invariant(spares.count > 0)
+            spares.count -= 1
+            end_pool(engine, tracked, pool, <Tracked*>spares.items[spares.count])
+    begin_pending(engine, tracked)
+
+
+cdef inline bint is_pool_kind(int kind) noexcept nogil:
+    return kind == kinds.command_pool or kind == kinds.descriptor_pool
+
+
+cdef void claim_lane_of(Engine* engine, Tracked* tracked) noexcept nogil:
+    """If a lane watches this semaphore or fence, the lane ends with it."""
+    cdef Record* marker = find(engine, tracked.record.handle, tracked.record.kind).marker
+    if marker != NULL and marker.lane.ending == NULL:
+        retain(&marker.lane.ref)
+        tracked.ends_lane = marker.lane
+        marker.lane.ending = tracked

@@ -1,0 +1,392 @@
+# A retired record's way from its lane to its destroy.
+
+cdef enum Verdict:
+    DESTROY
+    NEXT_POINT
+    PARK
+    TO_POOL
+    TO_OWNER
+    VANISH
+
+cdef enum Runner:
+    WAITER  # Destroys whatever is no owner work.
+    OWNER  # Destroys all.
+    SORTER  # Destroys nothing: only brings owner work to where `collect` finds it.
+
+
+cdef inline bint reached(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
+    if value <= lane.completed or engine.forced:
+        return True
+    # Nobody is left to signal a dropped timeline, so `close` waits only for its recorded uses.
+    return lane.dropped and engine.phase == CLOSING and lane.highest_used <= lane.completed
+
+
+cdef inline uint64_t next_stamp(Engine* engine) noexcept nogil:
+    engine.last_stamp = max(recent_clock_ns(), engine.last_stamp + 1)
+    return engine.last_stamp
+
+
+cdef inline void enqueue(Engine* engine, Record* record) noexcept nogil:
+    """Put a record in the queue for its point. The caller ends with `dispatch`."""
+    cdef Lane* lane = record.lane
+    invariant(has_lock and lane.ref.users > 0)
+    record.state = QUEUED
+    if record.value > lane.completed:
+        record.waited = NOT_DUE
+    queue_push(&lane.queue, record)
+    if queue_first(&lane.queue) == record:
+        relist(engine, lane)
+
+
+cdef void begin_pending(Engine* engine, Tracked* tracked) noexcept nogil:
+    """Retire a tracked record, for the points that it has."""
+    cdef Record* record = &tracked.record
+    if record.kind != KEEPER and engine.outstanding == 0:
+        ring(engine, BACKLOG)
+    park_as_retired(engine, tracked)
+    if tracked.recordings:
+        return  # Its place in a queue depends on the point that is still to come.
+    if tracked.use_count or not waits_in_outbox(engine, tracked):
+        enqueue_for_next_point(engine, tracked)
+
+
+cdef inline void park_as_retired(Engine* engine, Tracked* tracked) noexcept nogil:
+    cdef Record* record = &tracked.record
+    invariant(record.state <= LIVE)
+    if record.state == FRESH:
+        retain(&tracked.ref)
+        list_append(&engine.all_tracked, &tracked.in_all_tracked, tracked)
+    elif is_counted(record):
+        count_live(engine, record, -1)
+    record.stamp = next_stamp(engine)
+    record.lane = &engine.now
+    record.state = PARKED
+    retain(&engine.now.ref)
+    if record.kind != KEEPER:
+        count_retired(engine, record, 1)
+    if tracked.outbox != NULL and tracked.use_count:
+        list_append(&tracked.outbox.members, &tracked.in_outbox, tracked)
+    elif tracked.outbox != NULL:  # First, since it has no point to wait for.
+        list_append(tracked.outbox.members.next, &tracked.in_outbox, tracked)
+
+
+cdef void enqueue_for_next_point(Engine* engine, Tracked* tracked) noexcept nogil:
+    cdef Record* record = &tracked.record
+    cdef Use use
+    if tracked.use_count:
+        tracked.use_count -= 1
+        use = tracked.uses[tracked.use_count]
+        if is_counted(record):
+            tally_leave(&record.lane.tally, record)
+            tally_enter(&use.lane.tally, record, 1)
+        release(engine, &record.lane.ref)
+        record.lane = use.lane
+        record.value = use.value
+    enqueue(engine, record)
+
+
+cdef void resume(Engine* engine, Tracked* tracked) noexcept nogil:
+    """Put a parked record back in its queue, at its old place, unless something still keeps it."""
+    cdef Record* record = &tracked.record
+    if load_flag(&record.state) != PARKED or is_held(tracked) or tracked.pins:
+        return
+    record.waited = max(<int64_t>(clock_ns() - record.stamp), 1)
+    if is_behind_owner_work(engine, record) and judge(engine, record) == TO_OWNER:
+        hand_to_owner(engine, record)
+    else:
+        enqueue_for_next_point(engine, tracked)
+
+
+cdef inline bint needs_owner(Engine* engine, Record* record) noexcept nogil:
+    return record.kind == CALLBACK or (
+        record.allocator != NULL and not engine.thread_safe_allocators
+    )
+
+
+cdef inline bint is_behind_owner_work(Engine* engine, Record* record) noexcept nogil:
+    if record.lane.barriers == 0:
+        return False
+    return record.lane.all_for_owner or find_barrier(engine, record) != NULL
+
+
+cdef inline Verdict judge(Engine* engine, Record* record) noexcept nogil:
+    """Decide what becomes of a record whose current point is reached."""
+    cdef Tracked* tracked = tracked_of(record)
+    cdef Verdict verdict
+    if tracked != NULL:
+        if tracked.use_count:
+            return NEXT_POINT
+        if is_held(tracked) or tracked.pins or waits_in_outbox(engine, tracked):
+            return PARK
+        if record.kind == KEEPER:
+            return VANISH
+        if tracked.pool != NULL:
+            return TO_POOL
+        if tracked.ends_lane != NULL:
+            verdict = judge_counter(engine, tracked, tracked.ends_lane)
+            if verdict != DESTROY:
+                return verdict
+            if tracked.ends_lane.barriers:
+                return TO_OWNER
+    if needs_owner(engine, record) or is_behind_owner_work(engine, record):
+        return TO_OWNER
+    return DESTROY
+
+
+cdef Verdict judge_counter(Engine* engine, Tracked* tracked, Lane* lane) noexcept nogil:
+    """A watched semaphore or fence goes after all that is tagged on it or waits for it."""
+    if not lane.ended:
+        if tracked.record.lane != lane or tracked.record.value < lane.highest_used:
+            add_use(engine, tracked, lane, lane.highest_used)
+            return NEXT_POINT
+        if lane.pins or (lane.awaiters and engine.phase == OPEN):
+            return PARK
+        end_lane(engine, lane)
+    return PARK if lane.calls else DESTROY
+
+
+cdef void hand_to_owner(Engine* engine, Record* record) noexcept nogil:
+    """Move a record to the owner lane.
+
+    Objects of one point go in the order of their retirement. So a barrier counts that point's
+    records in the owner lane, and while there are any the later ones follow them there.
+    """
+    cdef Lane* lane = record.lane
+    cdef Record* barrier
+    if lane != &engine.now:
+        barrier = find_barrier(engine, record)
+        if barrier == NULL:
+            lane.barriers += 1
+            barrier = record_new(engine)
+            if barrier == NULL:
+                lane.all_for_owner = True
+            else:
+                record_init(barrier, barrier_key(record), BARRIER, BARRIER_MARKER, barrier.slot)
+                barrier.lane, barrier.value = lane, record.value
+                index_add(engine, barrier)
+        if barrier != NULL:
+            barrier_count(barrier)[0] += 1
+    engine.owner_only_count += needs_owner(engine, record)
+    record.state = FOR_OWNER
+    queue_push(&engine.owner.queue, record)
+    relist(engine, &engine.owner)
+    ring(engine, WORK)
+
+
+cdef void leave_owner_lane(Engine* engine, Record* record) noexcept nogil:
+    cdef Record* barrier = find_barrier(engine, record)
+    engine.owner_only_count -= needs_owner(engine, record)
+    if barrier != NULL:
+        barrier_count(barrier)[0] -= 1
+        if barrier_count(barrier)[0] == 0:
+            record.lane.barriers -= 1
+            index_remove(engine, barrier)
+            record_free(engine, barrier)
+
+
+cdef Record* find_barrier(Engine* engine, Record* waiting) noexcept nogil:
+    cdef Record* record = bucket(engine, barrier_key(waiting))[0]
+    while record != NULL:
+        if record.kind == BARRIER and record.lane == waiting.lane and record.value == waiting.value:
+            return record
+        record = record.chain
+    return NULL
+
+
+cdef inline uint64_t barrier_key(Record* waiting) noexcept nogil:
+    return <uintptr_t>waiting.lane + 64 * waiting.value
+
+
+cdef inline uint64_t* barrier_count(Record* barrier) noexcept nogil:
+    return &barrier.size  # A barrier has no bytes, and a Record no room for one more field.
+
+
+cdef void fill_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil:
+    """Take the due records that can be destroyed now, and send the others on their way."""
+    cdef Lane* lane = batch.lane
+    cdef Record* record
+    cdef Tracked* tracked
+    cdef Verdict verdict
+    for _ in range(BATCH_SIZE):
+        record = queue_first(&lane.queue)
+        if record == NULL or not reached(engine, lane, record.value):
+            return
+        verdict = judge(engine, record)
+        if verdict == DESTROY and runner == SORTER:
+            return
+        if verdict == TO_OWNER and batch.count:
+            return  # What is ahead of it must be destroyed before another thread can run it.
+        queue_pop(&lane.queue, record)
+        note_due(record)
+        engine.steps += 1
+        tracked = tracked_of(record)
+        if verdict == DESTROY:
+            if not take(batch, record):
+                return
+        elif verdict == NEXT_POINT:
+            enqueue_for_next_point(engine, tracked)
+        elif verdict == PARK:
+            record.state = PARKED
+        elif verdict == TO_POOL:
+            hand_to_pool(engine, tracked)
+        elif verdict == TO_OWNER:
+            hand_to_owner(engine, record)
+        else:
+            finish(engine, record, 0)
+
+
+cdef void fill_owner_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil:
+    cdef Record* record
+    while batch.count < BATCH_SIZE and runner != SORTER:
+        record = queue_first(&engine.owner.queue)
+        if record == NULL or record.kind == CALLBACK:
+            return
+        if runner != OWNER and needs_owner(engine, record):
+            return
+        queue_pop(&engine.owner.queue, record)
+        engine.steps += 1
+        if not take(batch, record):
+            return
+
+
+cdef inline bint take(Batch* batch, Record* record) noexcept nogil:
+    """Add to the batch. A holder ends it, so that what it held can go next, in its own place."""
+    invariant(batch.count < BATCH_SIZE and record.kind < SOME_POOL)
+    invariant(tracked_of(record) == NULL or not is_kept(<Tracked*>record))
+    record.state = TAKEN
+    prefetch(<void*><uintptr_t>record.handle)  # Usually the driver's object. If not, no harm done.
+    batch.records[batch.count] = record
+    batch.count += 1
+    return record.slot != NO_SLOT or not is_holder(<Tracked*>record)
+
+
+cdef size_t destroy_batch(Engine* engine, Batch* batch, uint64_t deadline) noexcept nogil:
+    """Destroy the batch without the lock, as far as time allows. The rest is queued again."""
+    cdef Record* record
+    cdef uint64_t start = clock_ns() if engine.trace != NULL else 0, end
+    cdef int position, done = 0
+    cdef int32_t result = VK_SUCCESS
+    cdef size_t destroyed = 0
+    if batch.count == 0:
+        return 0
+    engine.destroying += 1
+    unlock()
+    while done < batch.count and not load_flag(&engine.paused):
+        record = batch.records[done]
+        done += 1
+        store_flag(&record.state, DYING)
+        result = destroy_object(engine, record) or result
+        if deadline != NEVER and clock_ns() >= deadline:
+            break
+    end = clock_ns()
+    lock()
+    engine.destroying -= 1
+    note_result(engine, result, "vkReleasePerformanceConfigurationINTEL")
+    for position in range(batch.count - 1, done - 1, -1):
+        record = batch.records[position]
+        record.state = FOR_OWNER if batch.lane == &engine.owner else QUEUED
+        queue_push(&batch.lane.queue, record)
+    for position in range(done):
+        if position + 8 < done:
+            prefetch(bucket(engine, batch.records[position + 8].handle))
+        if batch.lane == &engine.owner:
+            leave_owner_lane(engine, batch.records[position])
+        destroyed += finish(engine, batch.records[position], end)
+    batch.count = 0
+    count_batch(engine, batch.lane, start, end, done)
+    return destroyed
+
+
+cdef inline int32_t destroy_object(Engine* engine, Record* record) noexcept nogil:
+    """The vkDestroy* itself. Called without the lock."""
+    cdef void* command = engine.destroy_commands[record.kind]
+    cdef uint64_t pool
+    invariant(not has_lock)
+    if record.kind == kinds.released:
+        return (<HandleCommand>command)(engine.device, record.handle)
+    if kinds.pool_of[record.kind] != ANY_KIND:  # Only one with an outbox comes this way.
+        pool = (<Tracked*>record).outbox.pool
+        return free_into_pool(engine, record.kind, pool, &record.handle, 1)
+    (<DestroyCommand>command)(engine.device, record.handle, <AllocationCallbacks*>record.allocator)
+    return VK_SUCCESS
+
+
+cdef inline size_t finish(Engine* engine, Record* record, uint64_t now) noexcept nogil:
+    """Forget a destroyed record. Returns how many objects went with it."""
+    cdef size_t destroyed = 0
+    if record.kind != KEEPER:
+        destroyed = count_destroyed(engine, record, now)
+        if record.kind != CALLBACK:
+            index_remove(engine, record)
+    release(engine, &record.lane.ref)
+    if record.slot == NO_SLOT:
+        return destroyed + finish_tracked(engine, <Tracked*>record, now)
+    if record.allocator != NULL:
+        release(engine, &record.allocator.ref)
+    record_free(engine, record)
+    return destroyed
+
+
+cdef size_t finish_tracked(Engine* engine, Tracked* tracked, uint64_t now) noexcept nogil:
+    cdef size_t destroyed = 0
+    if tracked.ends_pool != NULL:
+        destroyed = finish_pool(engine, tracked.ends_pool, now)
+    if tracked.pins_lane != NULL:
+        tracked.pins_lane.pins -= 1
+        resume_ending(engine, tracked.pins_lane)
+        release(engine, &tracked.pins_lane.ref)
+    if tracked.ends_lane != NULL:
+        tracked.ends_lane.ending = NULL
+        release(engine, &tracked.ends_lane.ref)
+    invariant(tracked.use_count == 0 and not is_held(tracked))
+    tracked.record.state = GONE
+    if tracked.fate != DETACHED:
+        tracked.fate = DESTROYED
+    while is_holder(tracked):
+        drop_hold(engine, <Hold*>list_first(&tracked.holds))
+    list_remove(&tracked.in_pool)
+    list_remove(&tracked.in_outbox)
+    step_scans_past(engine, &tracked.in_all_tracked)
+    list_remove(&tracked.in_all_tracked)
+    release(engine, &tracked.ref)
+    return destroyed
+
+
+cdef void claim_lane(Engine* engine, Batch* batch, Lane* lane) noexcept nogil:
+    invariant(not lane.busy)
+    batch.thread = this_thread()
+    batch.lane = lane
+    batch.count = 0
+    list_append(&engine.batches, &batch.in_batches, batch)
+    retain(&lane.ref)
+    lane.busy = True
+    relist(engine, lane)
+
+
+cdef void yield_lane(Engine* engine, Batch* batch) noexcept nogil:
+    batch.lane.busy = False
+    relist(engine, batch.lane)
+    release(engine, &batch.lane.ref)
+    list_remove(&batch.in_batches)
+    trim_storage(engine)
+
+
+cdef size_t run_lane(Engine* engine, Lane* lane, Runner runner, uint64_t deadline) noexcept nogil:
+    """Run one batch of a ready lane."""
+    cdef Batch batch
+    cdef size_t destroyed
+    cdef uint64_t steps = engine.steps
+    claim_lane(engine, &batch, lane)
+    if lane == &engine.owner:
+        fill_owner_batch(engine, &batch, runner)
+    else:
+        fill_batch(engine, &batch, runner)
+    if batch.count:
+        dispatch(engine)
+    destroyed = destroy_batch(engine, &batch, deadline)
+    yield_lane(engine, &batch)
+    if engine.steps != steps:
+        ring(engine, SETTLED)
+    if lane == &engine.owner and engine.owner_only_count:
+        ring(engine, WORK)
+    return destroyed

@@ -1,0 +1,208 @@
+# Where records live, and the index that finds them by handle. Both shrink after a burst.
+
+cdef enum:
+    # The kernel may take a moment to find a huge page, so only a flood is worth one.
+    FLOOD = 12_000
+    CHUNK_HEADER = 128
+    NEIGHBOURS = 512
+    SMALLEST_INDEX = 2048
+
+cdef struct Match:
+    Tracked* live
+    size_t live_count
+    Record* pending
+    Record* marker
+    Tracked* live_as_other_kind
+
+
+cdef inline Tracked* tracked_of(Record* record) noexcept nogil:
+    """NULL for a bare record."""
+    return <Tracked*>record if record.slot == NO_SLOT else NULL
+
+
+cdef inline void record_init(
+    Record* record, uint64_t handle, int kind, State state, uint16_t slot
+) noexcept nogil:
+    memset(record, 0, sizeof(Record))
+    record.handle, record.kind, record.state, record.slot = handle, kind, state, slot
+
+
+cdef inline Record* chunk_records(Chunk* chunk) noexcept nogil:
+    return <Record*>(<char*>chunk + CHUNK_HEADER)
+
+
+cdef Chunk* chunk_new(Engine* engine) noexcept nogil:
+    cdef size_t size = <size_t>HUGE_PAGE if engine.index_count > FLOOD else <size_t>CHUNK_BYTES
+    cdef Chunk* chunk = <Chunk*>block_new(size, True)
+    if chunk != NULL:
+        chunk.bytes = size
+        chunk.capacity = (size - CHUNK_HEADER) // sizeof(Record)
+        list_append(&engine.chunks, &chunk.in_chunks, chunk)
+        list_append(&engine.roomy_chunks, &chunk.in_roomy, chunk)
+    return chunk
+
+
+cdef inline Record* record_new(Engine* engine) noexcept nogil:
+    cdef Chunk* chunk = <Chunk*>list_first(&engine.roomy_chunks)
+    cdef Record* record
+    if chunk == NULL:
+        chunk = chunk_new(engine)
+        if chunk == NULL:
+            return NULL
+    if chunk.vacant != NULL:
+        record = chunk.vacant
+        chunk.vacant = record.next
+        unpoison(record, 4 * sizeof(uint64_t))
+    else:
+        record = chunk_records(chunk) + chunk.touched
+        record.slot = chunk.touched
+        chunk.touched += 1
+    chunk.used += 1
+    if chunk.used == chunk.capacity:
+        list_remove(&chunk.in_roomy)
+    return record
+
+
+cdef inline void record_free(Engine* engine, Record* record) noexcept nogil:
+    cdef Chunk* chunk = <Chunk*>(<char*>(record - record.slot) - CHUNK_HEADER)
+    invariant(has_lock and chunk.used > 0 and record.state != GONE)
+    record.state = GONE
+    record.next = chunk.vacant
+    poison(record, 4 * sizeof(uint64_t))
+    chunk.vacant = record
+    chunk.used -= 1
+    if not listed(&chunk.in_roomy):
+        list_append(&engine.roomy_chunks, &chunk.in_roomy, chunk)
+    # The last roomy chunk stays, so that a steady trickle maps no memory.
+    if chunk.used == 0 and engine.roomy_chunks.next != engine.roomy_chunks.previous:
+        chunk_free(engine, chunk)
+
+
+cdef void chunk_free(Engine* engine, Chunk* chunk) noexcept nogil:
+    step_scans_past(engine, &chunk.in_chunks)
+    list_remove(&chunk.in_roomy)
+    list_remove(&chunk.in_chunks)
+    block_free(chunk, chunk.bytes)
+
+
+cdef inline Record** bucket(Engine* engine, uint64_t handle) noexcept nogil:
+    # Handles are mostly addresses, made and retired in runs. Those of one 32 KiB region get
+    # neighbouring buckets, which saves a cache miss each; only the regions are scattered.
+    cdef uint64_t region = ((handle & ~0x7FF0ULL) * 0x9E3779B97F4A7C15ULL) >> 32
+    cdef size_t start = region * (engine.index_size - NEIGHBOURS) >> 32
+    return engine.index + start + (handle >> 6) % NEIGHBOURS
+
+
+cdef void index_resize(Engine* engine, size_t size) noexcept nogil:
+    cdef Record** old = engine.index
+    cdef size_t old_size = engine.index_size
+    cdef Record** table = <Record**>block_new(size * sizeof(Record*), True)
+    cdef Record** head
+    cdef Record* record
+    cdef size_t position
+    if table == NULL:
+        return  # The old table still works, with longer chains.
+    engine.index = table
+    engine.index_size = size
+    for position in range(old_size):
+        if position + 16 < old_size:
+            prefetch(old[position + 16])
+        while old[position] != NULL:
+            record = old[position]
+            old[position] = record.chain
+            head = bucket(engine, record.handle)
+            record.chain = head[0]
+            head[0] = record
+    block_free(old, old_size * sizeof(Record*))
+
+
+cdef inline void index_reserve(Engine* engine, size_t more) noexcept nogil:
+    if engine.index_count + more > engine.index_size:
+        index_resize(engine, max(engine.index_count + more, 3 * engine.index_count))
+
+
+cdef inline void trim_storage(Engine* engine) noexcept nogil:
+    cdef Chunk* spare = <Chunk*>list_first(&engine.roomy_chunks)
+    if spare != NULL and spare.used == 0 and spare.bytes == HUGE_PAGE:
+        if engine.index_count < FLOOD:
+            chunk_free(engine, spare)
+    if engine.index_size > SMALLEST_INDEX * 4 and engine.index_count < engine.index_size // 256:
+        index_resize(engine, max(<size_t>SMALLEST_INDEX, 4 * engine.index_count))
+
+
+cdef inline void index_add(Engine* engine, Record* record) noexcept nogil:
+    index_reserve(engine, 1)
+    index_add_at(engine, bucket(engine, record.handle), record)
+
+
+cdef inline void index_add_at(Engine* engine, Record** head, Record* record) noexcept nogil:
+    invariant(has_lock)
+    record.chain = head[0]
+    head[0] = record
+    engine.index_count += 1
+
+
+cdef inline void index_remove(Engine* engine, Record* record) noexcept nogil:
+    cdef Record** place = bucket(engine, record.handle)
+    while place[0] != NULL:
+        if place[0] == record:
+            place[0] = record.chain
+            engine.index_count -= 1
+            return
+        place = &place[0].chain
+
+
+cdef inline bint owns_handle(Record* record) noexcept nogil:
+    """Whether the record's handle value still means its object, and not a newer one."""
+    cdef Tracked* ending = NULL
+    cdef uint8_t state = load_flag(&record.state)
+    if state == WITH_POOL:
+        ending = (<Tracked*>record).pool.ending
+    elif state == POOL_MARKER:
+        ending = (<Pool*>record).ending
+    if ending != NULL:
+        state = load_flag(&ending.record.state)
+    return state != DYING and state != BARRIER_MARKER
+
+
+cdef inline bint is_in_chain(Record* record, uint64_t handle) noexcept nogil:
+    while record != NULL:
+        if record.handle == handle and owns_handle(record):
+            return True
+        record = record.chain
+    return False
+
+
+cdef Match find(Engine* engine, uint64_t handle, int kind) noexcept nogil:
+    cdef Match match = Match(
+        live=NULL, live_count=0, pending=NULL, marker=NULL, live_as_other_kind=NULL
+    )
+    cdef Record* record = bucket(engine, handle)[0]
+    cdef uint8_t state
+    while record != NULL:
+        if record.handle == handle and owns_handle(record):
+            state = load_flag(&record.state)
+            if kind != ANY_KIND and kind != record.kind:
+                if state == LIVE:
+                    match.live_as_other_kind = <Tracked*>record
+            elif state == LIVE:
+                match.live = <Tracked*>record
+                match.live_count += 1
+            elif state > GONE:
+                match.marker = record
+            else:
+                match.pending = record
+        record = record.chain
+    return match
+
+
+cdef Pool* find_pool(Engine* engine, uint64_t handle, int kind) noexcept nogil:
+    """A pool that was named by an untyped handle learns its kind here."""
+    cdef Record* record = bucket(engine, handle)[0]
+    while record != NULL:
+        if record.handle == handle and load_flag(&record.state) == POOL_MARKER:
+            if owns_handle(record) and (kind == SOME_POOL or record.kind in (kind, SOME_POOL)):
+                record.kind = record.kind if kind == SOME_POOL else kind
+                return <Pool*>record
+        record = record.chain
+    return NULL

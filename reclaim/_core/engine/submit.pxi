@@ -1,0 +1,151 @@
+# A submit pins what it uses, calls the driver, and only then gives out its point. So a retire on
+# another thread cannot slip in between, and a failed submit leaves nothing waiting.
+
+cdef struct Submission:
+    Pins pins  # The caller lists the objects that the work uses.
+    Points after  # For the GPU to wait for.
+    Vector keepers  # A fresh one for each of those, to keep its semaphore until the work is done.
+    SubmitInfo* batches  # The user's, with room for two more.
+    uint32_t batch_count
+    bint is_version_2
+    SubmitInfo work  # Our own batch, whose arrays have room for the waits of `after`.
+    TimelineSubmitInfo values
+    TimelineSubmitInfo closing_values
+    uint64_t fence
+    bint fence_is_tracked
+    uint64_t value
+    bint started  # The work is running, even if its signal then failed.
+
+
+cdef Refusal engine_begin_submit(Engine* engine, Lane* lane, Submission* submission) noexcept nogil:
+    """Unless it refuses, `call_driver` and `engine_end_submit` must follow."""
+    cdef size_t position
+    lock()
+    cdef Refusal refusal = check_usable(engine, &submission.pins.members)
+    if refusal.why == NO_OBJECTION:
+        refusal = check_points(&submission.after)
+    if refusal.why == NO_OBJECTION and (lane.ending != NULL or not can_ask(engine, lane)):
+        refusal = refuse(CANNOT_ASK, 0)
+    if refusal.why != NO_OBJECTION:
+        unlock()
+        return refusal
+    for position in range(submission.pins.members.count):
+        (<Tracked*>submission.pins.members.items[position]).pins += 1
+    for position in range(submission.after.count):
+        add_gpu_wait(engine, submission, position)
+    list_append(&engine.submits, &submission.pins.in_engine, &submission.pins)
+    submission.value = lane.highest_possible = lane.highest_point + 1
+    lane.pins += 1
+    begin_call(engine, lane)
+    return refusal
+
+
+cdef void add_gpu_wait(Engine* engine, Submission* submission, size_t position) noexcept nogil:
+    cdef Use point = submission.after.items[position]
+    cdef Tracked* keeper = <Tracked*>submission.keepers.items[position]
+    cdef SubmitInfo* work = &submission.work
+    if point.lane.ended:
+        return  # It was reached, and its semaphore is gone.
+    work.wait_semaphores[work.wait_count] = point.lane.marker.handle
+    work.wait_stages[work.wait_count] = ALL_COMMANDS
+    submission.values.wait_values[work.wait_count] = point.value
+    work.wait_count += 1
+    point.lane.pins += 1
+    retain(&point.lane.ref)
+    keeper.pins_lane = point.lane
+    pin(&submission.pins, keeper)
+    begin_pending(engine, keeper)
+
+
+cdef int32_t call_driver(
+    Engine* engine, Lane* lane, uint64_t queue, Submission* submission
+) noexcept nogil:
+    """Submit the work, then the timeline signal. Called without the lock.
+
+    A signal covers other semaphores only from a later batch, and a fence only from a later call.
+    """
+    cdef QueueSubmit command = engine.queue_submit
+    cdef uint32_t count = submission.batch_count
+    cdef SemaphoreSubmitInfo signal = SemaphoreSubmitInfo(
+        type=SEMAPHORE_SUBMIT_INFO, next=NULL, semaphore=lane.marker.handle,
+        value=submission.value, stages=ALL_COMMANDS, device_index=0,
+    )
+    cdef void* closing
+    cdef int32_t result
+    if submission.is_version_2:
+        command = engine.queue_submit2
+        closing = <SubmitInfo2*>submission.batches + count
+        (<SubmitInfo2*>closing)[0] = SubmitInfo2(
+            type=SUBMIT_INFO_2, next=NULL, flags=0, wait_count=0, waits=NULL,
+            command_buffer_count=0, command_buffers=NULL, signal_count=1, signals=&signal,
+        )
+    else:
+        count += append_work(submission, &signal)
+        closing = submission.batches + count
+    result = command(
+        queue, count + (not submission.fence_is_tracked), submission.batches, submission.fence
+    )
+    submission.started = result == VK_SUCCESS
+    if submission.started and submission.fence_is_tracked:
+        for _ in range(3):  # The work is running, and nothing else would signal its value.
+            result = command(queue, 1, closing, 0)
+            if result in (VK_SUCCESS, VK_ERROR_DEVICE_LOST):
+                break
+    return result
+
+
+cdef int append_work(Submission* submission, SemaphoreSubmitInfo* signal) noexcept nogil:
+    """Add our batch and its signal. Returns how many batches that took, less one."""
+    cdef SubmitInfo* batch = submission.batches + submission.batch_count
+    cdef TimelineSubmitInfo* values = &submission.values
+    cdef bint separate = submission.work.signal_count or submission.fence_is_tracked
+    cdef bint shares = not separate and may_share_last_batch(submission)
+    if shares:
+        batch -= 1
+    else:
+        batch[0] = submission.work
+        values.wait_count = batch.wait_count
+    batch.next = values
+    values.type = TIMELINE_SUBMIT_INFO
+    if separate:
+        batch += 1
+        batch.type = SUBMIT_INFO
+        batch.next = values = &submission.closing_values
+        values.type = TIMELINE_SUBMIT_INFO
+    batch.signal_count = values.signal_count = 1
+    batch.signal_semaphores = &signal.semaphore
+    values.signal_values = &signal.value
+    return -1 if shares else separate
+
+
+cdef inline bint may_share_last_batch(Submission* submission) noexcept nogil:
+    """Each batch costs the driver about as much as a call."""
+    if submission.batch_count == 0 or submission.work.command_buffer_count:
+        return False
+    cdef SubmitInfo* last = submission.batches + submission.batch_count - 1
+    return last.next == NULL and last.signal_count == 0
+
+
+cdef void engine_end_submit(
+    Engine* engine, Lane* lane, Submission* submission, int32_t result
+) noexcept nogil:
+    cdef Tracked* member
+    cdef size_t position
+    end_call(engine, lane)
+    list_remove(&submission.pins.in_engine)
+    note_result(engine, result if result == VK_ERROR_DEVICE_LOST else VK_SUCCESS, "vkQueueSubmit")
+    if result == VK_SUCCESS:
+        lane.highest_point = submission.value
+    lane.highest_possible = lane.highest_point
+    # If only the closing signal failed, the work is running, and the next submit's value covers it.
+    if submission.started:
+        mark_used(lane, submission.value)
+    for position in range(submission.pins.members.count):
+        member = <Tracked*>submission.pins.members.items[position]
+        if submission.started:
+            add_use(engine, member, lane, submission.value)
+        unpin(engine, member)
+    lane.pins -= 1
+    resume_ending(engine, lane)
+    dispatch(engine)
+    unlock()

@@ -1,0 +1,228 @@
+# What the user's timelines, points and waits ask of a lane.
+
+cdef uint64_t HIGHEST_VALUE = UINT64_MAX - 1  # UINT64_MAX reads as a lost device.
+
+cdef struct LaneStatus:
+    uint64_t completed
+    uint64_t highest_used
+    bint ended
+    bint failing
+
+
+cdef Objection engine_add_lane(
+    Engine* engine, Lane** wanted, Source source, uint64_t handle, bint is_new
+) noexcept nogil:
+    """Set up the lane that `wanted` points to, or point it to the one that has this handle."""
+    cdef Lane* lane = wanted[0]
+    cdef Objection objection = NO_OBJECTION
+    cdef int kind = kinds.fence if source == FENCE else kinds.semaphore
+    record_init(&lane.marker, handle, kind, LANE_MARKER, 0)
+    lane.marker.lane = lane
+    list_init(&lane.waits)
+    list_init(&lane.watches)
+    lane.source = source
+    lane.is_own_submit = source != QUEUE
+    lane.highest_point = lane.highest_possible = 0 if source >= QUEUE else HIGHEST_VALUE
+    lock()
+    cdef Match match = find(engine, handle, kind)
+    if is_new and match.marker != NULL:  # Left from a semaphore that its owner destroyed.
+        end_lane(engine, match.marker.lane)
+        match.marker = NULL
+    if engine.phase == CLOSED:
+        objection = TOO_LATE
+    elif match.pending != NULL:
+        objection = NOT_USABLE
+    elif match.marker != NULL:
+        wanted[0] = match.marker.lane
+    else:
+        engine.lanes_made += 1
+        lane.number = engine.lanes_made
+        list_append(&engine.lanes, &lane.in_lanes, lane)
+        if source != HOST:
+            index_add(engine, &lane.marker)
+    unlock()
+    return objection
+
+
+cdef void engine_remove_lane(Engine* engine, Lane* lane) noexcept nogil:
+    lock()
+    invariant(lane.ref.users == 0)
+    index_remove(engine, &lane.marker)
+    list_remove(&lane.in_lanes)
+    unlock()
+
+
+cdef void engine_lanes(Engine* engine, Vector* found) noexcept nogil:
+    """In the order of their numbers."""
+    lock()
+    cdef Link* link = engine.lanes.next
+    while link.item != NULL:
+        hand_out(found, &(<Lane*>link.item).ref)
+        link = link.next
+    unlock()
+
+
+cdef inline LaneStatus engine_lane_status(Lane* lane) noexcept nogil:
+    lock()
+    cdef LaneStatus status = LaneStatus(
+        completed=lane.completed,
+        highest_used=lane.highest_used,
+        ended=lane.ended,
+        failing=is_failing(lane),
+    )
+    unlock()
+    return status
+
+
+cdef bint engine_is_failing(Engine* engine) noexcept nogil:
+    """Whether the driver keeps failing on a counter that something waits for."""
+    lock()
+    cdef Link* link = engine.wanted.next
+    while link.item != NULL and not is_failing(<Lane*>link.item):
+        link = link.next
+    cdef bint failing = link.item != NULL
+    unlock()
+    return failing
+
+
+cdef int32_t engine_read(Engine* engine, Lane* lane) noexcept nogil:
+    lock()
+    cdef int32_t result = read_counter(engine, lane)
+    dispatch(engine)
+    unlock()
+    return result
+
+
+cdef void engine_poll(Engine* engine) noexcept nogil:
+    lock()
+    read_wanted(engine, next_round(engine), True)
+    dispatch(engine)
+    unlock()
+
+
+cdef void engine_block(Engine* engine, Lane* lane, uint64_t value, uint64_t timeout) noexcept nogil:
+    lock()
+    await_counter(engine, lane, value, timeout)
+    dispatch(engine)
+    unlock()
+
+
+cdef bint engine_signal(Engine* engine, Lane* lane, uint64_t value, int32_t* result) noexcept nogil:
+    """Raise the counter from the host. Returns False if it cannot be asked."""
+    cdef SemaphoreSignalInfo info = SemaphoreSignalInfo(
+        type=SEMAPHORE_SIGNAL_INFO, next=NULL, semaphore=lane.marker.handle, value=value
+    )
+    lock()
+    cdef bint possible = engine.phase != CLOSED if lane.source == HOST else can_ask(engine, lane)
+    if possible and lane.source == HOST:
+        publish(engine, lane, value)
+    elif possible:
+        begin_call(engine, lane)
+        result[0] = engine.signal_semaphore(engine.device, &info)
+        end_call(engine, lane)
+        note_result(engine, result[0], "vkSignalSemaphore")
+        read_counter(engine, lane)
+    dispatch(engine)
+    unlock()
+    return possible
+
+
+cdef uint64_t engine_rearm(Lane* lane) noexcept nogil:
+    """Stand for the fence's next signal too, which implies its earlier ones."""
+    lock()
+    lane.highest_point += 1
+    cdef uint64_t value = lane.highest_point
+    lane.highest_possible = value
+    unlock()
+    return value
+
+
+cdef bint engine_has_restarted(Engine* engine, Lane* lane) noexcept nogil:
+    """Whether the counter has fallen, so that this is a new semaphore. If so, the lane ends."""
+    lock()
+    cdef bint restarted = lane.source == SEMAPHORE and lane.completed > 0 and (
+        read_counter(engine, lane, may_have_fallen=True) == NONSENSE_COUNTER
+    )
+    if restarted:
+        end_lane(engine, lane)
+    dispatch(engine)
+    unlock()
+    return restarted
+
+
+cdef void engine_drop_timeline(Engine* engine, Lane* lane, Tracked* semaphore) noexcept nogil:
+    """Retire a semaphore that nothing refers to, after every point that was handed out."""
+    lock()
+    if load_flag(&semaphore.record.state) == LIVE and engine.phase == OPEN:
+        lane.dropped = True
+        add_use(engine, semaphore, lane, lane.highest_handed)
+        if not semaphore.internal:
+            join_open_recordings(engine, semaphore)
+        claim_lane_of(engine, semaphore)
+        begin_pending(engine, semaphore)
+        dispatch(engine)
+    unlock()
+
+
+cdef void engine_begin_wait(Engine* engine, Lane* lane, Wait* wait) noexcept nogil:
+    cdef Link* place = &lane.waits
+    lock()
+    retain(&lane.ref)
+    lane.awaiters += 1
+    if wait.value > lane.completed:
+        while value_at(place.previous) > wait.value:
+            place = place.previous
+        list_append(place, &wait.in_lane, wait)
+    relist(engine, lane)
+    dispatch(engine)
+    unlock()
+
+
+cdef void engine_end_wait(Engine* engine, Lane* lane, Wait* wait) noexcept nogil:
+    lock()
+    list_remove(&wait.in_lane)
+    lane.awaiters -= 1
+    relist(engine, lane)
+    if lane.awaiters == 0:
+        resume_ending(engine, lane)
+    dispatch(engine)
+    release(engine, &lane.ref)
+    unlock()
+
+
+cdef void engine_settle_fence(Engine* engine, Lane* lane) noexcept nogil:
+    """Let other threads leave their calls on a signalled fence, so that it can be reset."""
+    lock()
+    while lane.calls and not (on_waiter_thread or engine.forked):
+        if lane.completed < lane.highest_point:
+            break
+        pause_unlocked()
+    unlock()
+
+
+cdef void engine_settle(Engine* engine) noexcept nogil:
+    """Let other threads leave their last calls, so that the user may destroy a semaphore."""
+    cdef uint64_t deadline = clock_ns() + WAIT_SLICE
+    lock()
+    while has_lingering_call(engine) and clock_ns() < deadline:
+        pause_unlocked()
+    unlock()
+
+
+cdef void pause_unlocked() noexcept nogil:
+    unlock()
+    sleep_ns(20_000)
+    lock()
+
+
+cdef bint has_lingering_call(Engine* engine) noexcept nogil:
+    """Whether a thread has yet to leave a call on a counter that nothing waits for any more."""
+    cdef Link* link = engine.lanes.next
+    cdef Lane* lane
+    while link.item != NULL:
+        lane = <Lane*>link.item
+        link = link.next
+        if lane.calls and lane.source != QUEUE and queue_first(&lane.queue) == NULL:
+            if not lane.awaiters and value_at(lane.watches.previous) <= lane.completed:
+                return True
+    return False

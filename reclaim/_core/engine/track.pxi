@@ -1,0 +1,174 @@
+# Live objects: tracking them, and recording their uses and holds.
+
+# What the index has for a handle. The objects are borrowed: they last while the caller keeps the
+# GIL and runs no Python code.
+cdef struct Found:
+    PyObject* live
+    size_t live_count
+    PyObject* live_as_other_kind
+    PyObject* pending  # NULL also for a bare record.
+    int pending_kind  # ANY_KIND if nothing is pending.
+    PyObject* lane
+
+cdef struct TrackedStatus:
+    Fate fate
+    bint is_live
+    bint is_pinned
+    bint is_waiting  # Retired, and its destroy has not begun, so no other object has its value.
+
+
+cdef inline Refusal refuse(Objection why, size_t position) noexcept nogil:
+    return Refusal(why=why, position=position)
+
+
+cdef inline bint is_usable(Engine* engine, Tracked* tracked) noexcept nogil:
+    return engine.phase != CLOSED and load_flag(&tracked.record.state) == LIVE
+
+
+cdef Refusal check_usable(Engine* engine, Vector* objects) noexcept nogil:
+    cdef size_t position
+    for position in range(objects.count):
+        if not is_usable(engine, <Tracked*>objects.items[position]):
+            return refuse(OTHER_NOT_USABLE, position)
+    return refuse(NO_OBJECTION, 0)
+
+
+cdef Refusal check_points(Points* points) noexcept nogil:
+    cdef size_t position
+    cdef Use point
+    for position in range(points.count):
+        point = points.items[position]
+        if point.lane.ended and point.value > point.lane.completed:
+            return refuse(BEYOND_END, position)
+    return refuse(NO_OBJECTION, 0)
+
+
+cdef inline void tracked_init(
+    Tracked* tracked, PyObject* wrapper, uint64_t handle, int kind
+) noexcept nogil:
+    """Needs no lock: the engine does not know it yet."""
+    record_init(&tracked.record, handle, kind, FRESH, NO_SLOT)
+    tracked.ref.target = wrapper
+    list_init(&tracked.holds)
+    list_init(&tracked.holders)
+
+
+cdef inline Refusal engine_track(Engine* engine, Tracked* tracked, Vector* held) noexcept nogil:
+    cdef size_t position
+    lock()
+    cdef bint admitted = engine.phase != CLOSED if tracked.internal else admit(engine, 1)
+    cdef Refusal refusal = check_usable(engine, held)
+    if not admitted:
+        refusal = refuse(TOO_LATE, 0)
+    elif is_pool_retired(engine, tracked.pool):
+        refusal = refuse(POOL_RETIRED, 0)
+    if refusal.why == NO_OBJECTION:
+        tracked.record.state = LIVE
+        retain(&tracked.ref)
+        list_append(&engine.all_tracked, &tracked.in_all_tracked, tracked)
+        index_add(engine, &tracked.record)
+        join_pool(tracked)
+        if is_counted(&tracked.record):
+            count_live(engine, &tracked.record, 1)
+        for position in range(held.count):
+            add_hold(tracked, <Tracked*>held.items[position])
+    unlock()
+    return refusal
+
+
+cdef inline PyObject* wrapper_of(Record* record) noexcept nogil:
+    if record == NULL or tracked_of(record) == NULL:
+        return NULL
+    return (<Tracked*>record).ref.target
+
+
+cdef Found engine_find(Engine* engine, uint64_t handle, int kind) noexcept nogil:
+    lock()
+    cdef Match match = find(engine, handle, kind)
+    cdef PyObject* lane = NULL
+    if match.marker != NULL and match.marker.state == LANE_MARKER:
+        lane = match.marker.lane.ref.target
+    cdef Found found = Found(
+        live=wrapper_of(<Record*>match.live),
+        live_count=match.live_count,
+        live_as_other_kind=wrapper_of(<Record*>match.live_as_other_kind),
+        pending=wrapper_of(match.pending),
+        pending_kind=ANY_KIND if match.pending == NULL else match.pending.kind,
+        lane=lane,
+    )
+    unlock()
+    return found
+
+
+cdef inline TrackedStatus engine_tracked_status(Tracked* tracked) noexcept nogil:
+    lock()
+    cdef uint8_t state = load_flag(&tracked.record.state)
+    cdef TrackedStatus status = TrackedStatus(
+        fate=tracked.fate,
+        is_live=state == LIVE,
+        is_pinned=tracked.pins > 0,
+        is_waiting=LIVE < state < DYING and tracked.fate == UNDECIDED,
+    )
+    unlock()
+    return status
+
+
+cdef Refusal engine_use(Engine* engine, Tracked* tracked, Points* after) noexcept nogil:
+    """Record the uses that a retire with this `after` would wait for."""
+    lock()
+    cdef Refusal refusal = check_points(after)
+    if not after.given:
+        drop_finished_recordings(engine)
+    if not is_usable(engine, tracked):
+        refusal = refuse(NOT_USABLE, 0)
+    elif after.given and refusal.why == NO_OBJECTION:
+        use_points(engine, tracked, after)
+    elif not after.given and (tracked.used or has_open_recording(engine)):
+        join_open_recordings(engine, tracked)
+    elif not after.given:
+        refusal = refuse(NO_AFTER, 0)
+    unlock()
+    return refusal
+
+
+cdef Refusal engine_hold(Engine* engine, Tracked* holder, Vector* held) noexcept nogil:
+    cdef size_t position = 0
+    lock()
+    cdef Refusal refusal = check_usable(engine, held)
+    if not is_usable(engine, holder):
+        refusal = refuse(NOT_USABLE, 0)
+    while refusal.why == NO_OBJECTION and position < held.count:
+        if leads_to(engine, <Tracked*>held.items[position], holder):
+            refusal = refuse(CYCLE, position)
+        position += 1
+    for position in range(held.count if refusal.why == NO_OBJECTION else 0):
+        add_hold(holder, <Tracked*>held.items[position])
+    unlock()
+    return refusal
+
+
+cdef bint engine_clear_holds(Engine* engine, Tracked* holder, Tracked* keeper) noexcept nogil:
+    """`keeper` is fresh, and keeps the holds until the holder's uses so far are complete."""
+    lock()
+    cdef bint usable = is_usable(engine, holder)
+    if usable and is_holder(holder):
+        pass_holds_to_keeper(engine, holder, keeper)
+        begin_pending(engine, keeper)
+        dispatch(engine)
+    unlock()
+    return usable
+
+
+cdef bint engine_detach(Engine* engine, Tracked* tracked) noexcept nogil:
+    """It stays as a keeper of its holds. Also works after a `close` that left it alone."""
+    lock()
+    cdef bint live = load_flag(&tracked.record.state) == LIVE and not engine.forked
+    if live:
+        if is_counted(&tracked.record):
+            count_live(engine, &tracked.record, -1)
+        become_keeper(engine, tracked, DETACHED)
+        begin_pending(engine, tracked)
+        ring(engine, SETTLED)
+        dispatch(engine)
+    unlock()
+    return live

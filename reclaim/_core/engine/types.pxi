@@ -1,0 +1,404 @@
+# The engine's data. The lock guards all of it, but for the flags that `load_flag` reads.
+
+cdef uint64_t NEVER = UINT64_MAX
+
+cdef enum:
+    # Slots in the per-kind arrays: first the kinds table in its order, then these.
+    SOME_POOL = 124  # A pool whose kind is not known yet.
+    CALLBACK = 125
+    KEEPER = 126  # Destroys nothing: keeps holds or a semaphore until its points are reached.
+    BARRIER = 127  # Counts the records of one point that are in the owner lane.
+    KIND_SLOTS = 128
+    ANY_KIND = -1
+
+    SPARE_THREADS = 2
+    MAX_THREADS = 1024 + SPARE_THREADS
+    COUNTER_SAMPLES = 16
+    HISTOGRAM_BUCKETS = 180
+    NO_SLOT = 0xFFFF
+    NOT_DUE = -1
+
+# What the engine must know of the kinds. The binding layer fills it in at import.
+cdef struct KindFacts:
+    int semaphore
+    int fence
+    int swapchain
+    int command_buffer
+    int command_pool
+    int descriptor_pool
+    int released  # Its destroy takes no allocator, and has a result.
+    int pool_of[KIND_SLOTS]  # ANY_KIND if it has no pool.
+    bint host_only[KIND_SLOTS]
+
+cdef KindFacts kinds
+
+cdef enum State:
+    FRESH  # Not in the engine yet.
+    LIVE
+    QUEUED  # In its lane's queue.
+    PARKED  # In no queue: waits for holders or pins, or in its outbox.
+    FOR_OWNER  # In the owner lane's queue.
+    FOR_POOL  # In its pool's queue.
+    WITH_POOL  # Due, and goes when its retired pool does.
+    TAKEN  # In a batch.
+    DYING  # Its destroy has begun, so the driver may already have reused the handle value.
+    GONE
+    # No objects: these let the index find a lane, a pool or a barrier by its key.
+    LANE_MARKER
+    POOL_MARKER
+    BARRIER_MARKER
+
+cdef enum Fate:
+    UNDECIDED
+    GOING_EARLY  # `destroy_early` is in the driver with it.
+    DESTROYED
+    DETACHED
+
+cdef enum Phase:
+    OPEN
+    CLOSING
+    CLOSED
+
+cpdef enum Source:
+    NO_SOURCE  # Always reached: NOW and the owner lane.
+    HOST
+    SEMAPHORE
+    QUEUE
+    FENCE
+
+cpdef enum Topic:
+    PROGRESS = 1  # An awaited counter rose.
+    SETTLED = 2  # Records were destroyed, or set aside.
+    WORK = 4  # There is something for `collect` to do.
+    BACKLOG = 8  # The backlog is no longer empty.
+    TROUBLE = 16  # A driver call failed, or the reclaimer is closing.
+
+# Why an entry point refused. It has then changed nothing.
+cdef enum Objection:
+    NO_OBJECTION
+    NOT_USABLE  # The object itself is not live, or the engine is closed.
+    OTHER_NOT_USABLE  # The same, of one in a list.
+    TOO_LATE  # The engine is closed, or is closing and takes no more.
+    ALREADY_KNOWN
+    POOL_RETIRED
+    NO_AFTER
+    NO_PRESENT_FENCE
+    BEYOND_END  # A point lies past the end of its timeline.
+    CYCLE
+    CANNOT_ASK  # The timeline has ended, or the device is lost.
+
+cdef struct Refusal:
+    Objection why
+    size_t position  # Of the object or point at fault, in its list.
+
+cdef struct Link:
+    Link* previous
+    Link* next
+    void* item
+
+# Keeps a Python object alive for native code, which can let go of it without the GIL.
+cdef struct PyRef:
+    PyObject* target
+    PyRef* next_released
+    size_t users
+    bint owns_reference
+    bint released
+
+cdef struct Allocator:
+    AllocationCallbacks callbacks
+    PyRef ref
+
+cdef struct Record:
+    uint64_t handle
+    uint64_t value  # With `lane`, the point it waits for.
+    uint64_t stamp  # When it was retired, in ns. Unique, so it also gives the order.
+    uint64_t size
+    Record* next  # In its queue.
+    Record* chain  # In its bucket of the index.
+    Lane* lane
+    Allocator* allocator
+    float waited  # From retired to due, in ns. NOT_DUE while the point is unreached.
+    uint16_t slot  # Its place in its chunk, or NO_SLOT if it heads a Tracked.
+    uint8_t kind
+    uint8_t state
+
+cdef struct Use:
+    Lane* lane
+    uint64_t value
+
+# The `after` of a call.
+cdef struct Points:
+    Use* items
+    size_t count
+    bint given  # False if it was left out.
+
+# A list that grows. If it cannot, it notes that.
+cdef struct Vector:
+    void** items
+    size_t count
+    size_t capacity
+    bint overflowed
+
+# The objects that wait for the point of a submit under way, or of work still being recorded.
+cdef struct Pins:
+    Link in_engine
+    Vector members
+
+cdef struct Recording:
+    Pins pins
+    PyRef ref
+    Points known  # If given, members wait for these and are not pinned.
+    Points last  # Such a recording lasts beyond its end, until these are reached.
+
+# Due objects that only a certain caller may destroy, oldest first.
+cdef struct Outbox:
+    Link members
+    uint64_t pool  # The handle of their pool, if they have one.
+
+cdef struct Hold:
+    Tracked* holder
+    Tracked* held
+    Link in_holds
+    Link in_holders
+
+# A record with more to it than one handle and one point.
+cdef struct Tracked:
+    Record record
+    PyRef ref
+    Link in_all_tracked
+    Link in_pool
+    Link in_outbox
+    Link holds
+    Link holders
+    Use* uses  # The points still to wait for, one per lane, besides the record's own.
+    uint32_t use_count
+    uint32_t use_capacity
+    uint32_t pins  # Submits and recordings that have yet to give it their point.
+    uint32_t recordings  # Those of its pins that are recordings.
+    Pool* pool  # That it is freed into.
+    Outbox* outbox
+    Pool* ends_pool  # If it is a pool with children.
+    Lane* ends_lane  # If it is a semaphore or fence that a lane watches.
+    Lane* pins_lane  # If it is a keeper for a submit that waits on that lane's semaphore.
+    Tracked* next_to_visit
+    uint64_t visit
+    Fate fate
+    bint used  # It has had a point.
+    bint internal  # A semaphore of our own, left out of the statistics.
+
+cdef struct HeapItem:
+    uint64_t value
+    uint64_t stamp
+    Record* record
+
+cdef struct RecordQueue:
+    Record* first
+    Record* last
+    HeapItem* heap
+    size_t heap_count
+    size_t heap_capacity
+    bint ignores_values
+
+cdef struct Histogram:
+    uint64_t counts[HISTOGRAM_BUCKETS]
+    float longest
+
+cdef struct Tally:
+    uint64_t live
+    uint64_t pending
+    uint64_t pending_bytes
+    uint64_t destroyed
+    uint64_t destroyed_bytes
+    uint64_t oldest  # The lowest pending stamp, or 0 if it must be searched for.
+    Histogram gpu_wait
+    Histogram latency
+
+cdef struct Wait:
+    Link in_lane
+    uint64_t value
+
+cdef struct CounterSample:
+    uint64_t value
+    uint64_t time
+
+# One counter, and the records that wait for it.
+cdef struct Lane:
+    Record marker
+    PyRef ref
+    RecordQueue queue
+    Source source
+    uint64_t completed  # The highest value read.
+    uint64_t advanced_at  # When that last rose.
+    uint64_t highest_used  # By a retire, a use or a submit.
+    uint64_t highest_handed  # Out as a Point.
+    uint64_t highest_point  # `at` refuses more.
+    uint64_t highest_possible  # A reading above this is nonsense.
+    uint64_t number
+    uint64_t round  # The last round of reads that took it.
+    Link in_lanes
+    Link in_ready
+    Link in_wanted
+    Link in_unwatched
+    Link waits  # Unreached, and in order of value.
+    Link watches  # What waiters are blocked for, in order of value. Each is on its thread's stack.
+    Tracked* ending  # Its retired semaphore or fence.
+    uint32_t awaiters  # Waits under way, reached or not.
+    uint32_t pins  # Our submits that name its semaphore.
+    uint32_t calls  # Threads inside a Vulkan call on its handle.
+    uint32_t barriers
+    uint32_t failed_reads
+    uint32_t failed_waits
+    bint busy  # One thread at a time runs a lane, which keeps its order.
+    bint ended
+    bint dropped  # Its Timeline is gone, so `close` need not wait for unused points.
+    bint is_own_submit  # The user submits to it directly, so `close` cannot know all its uses.
+    bint all_for_owner  # A barrier found no memory, so the owner lane takes everything.
+    int sample_count
+    CounterSample samples[COUNTER_SAMPLES]
+    Tally tally
+
+cdef struct Pool:
+    Record marker
+    PyObject* wrapper
+    RecordQueue queue
+    Link children
+    Link in_due
+    Tracked* ending
+    bint ownerless
+    bint freeing  # During `close` its own thread and the closer could otherwise both be at it.
+
+cdef struct Chunk:
+    Link in_chunks
+    Link in_roomy
+    Record* vacant
+    size_t used
+    size_t touched
+    size_t capacity
+    size_t bytes
+
+cdef struct Batch:
+    Link in_batches
+    uintptr_t thread
+    Lane* lane
+    int count
+    Record* records[BATCH_SIZE]
+
+# Has a byte written to a pipe when one of its topics is rung.
+cdef struct Bell:
+    Link in_bells
+    int descriptor
+    int topics
+    int rung
+
+# Counts down the objects that were retired before `stamp`.
+cdef struct Watermark:
+    Link in_watermarks
+    uint64_t stamp
+    uint64_t remaining
+
+# Where a walk over all records has got to. It gives up the lock on the way.
+cdef struct Scan:
+    Link in_scans
+    Link* next_chunk
+    size_t position  # In that chunk.
+    Link* next_tracked
+
+cpdef enum TraceType:
+    OBJECT_EVENT
+    BATCH_EVENT
+    COUNTER_EVENT
+    BYTES_EVENT
+
+cdef struct TraceEvent:
+    TraceType type
+    int kind
+    uint64_t start
+    uint64_t due
+    uint64_t end
+    uint64_t subject
+    uint64_t lane
+    uint64_t value
+    uint64_t size
+
+cdef struct Engine:
+    Link in_process
+    uint64_t device
+    void* destroy_commands[KIND_SLOTS]
+    CreateSemaphore create_semaphore
+    GetCounter get_counter
+    WaitSemaphores wait_semaphores
+    InfoCommand signal_semaphore
+    InfoCommand set_name
+    HandleCommand get_fence_status
+    WaitForFences wait_for_fences
+    QueueSubmit queue_submit
+    QueueSubmit queue_submit2
+
+    Phase phase
+    uint8_t paused  # No destroy may begin. Batches read it without the lock.
+    uintptr_t closer  # The thread that is closing.
+    size_t stragglers  # How many more objects it will take from other threads.
+    bint forked
+    bint lost
+    bint forced  # Every point counts as reached.
+    bint tagged  # The user has given a point that no Queue gave out.
+    bint thread_safe_allocators
+    size_t destroying  # Threads inside a destroy, a free or a callback.
+    size_t calls  # Threads inside another Vulkan call of ours.
+    uint64_t failures
+    int32_t last_failure
+    const char* last_failed_command
+
+    Record** index
+    size_t index_size
+    size_t index_count
+    Link chunks
+    Link roomy_chunks
+    Link all_tracked
+    Link lanes
+    Link ready  # Lanes that have something due and nobody running them.
+    Link wanted  # Lanes whose counter somebody waits for.
+    Link unwatched  # Those of them for which no waiter will wake in time.
+    Link due_pools
+    Link batches
+    Link bells
+    Link watermarks
+    Link recordings  # The open ones.
+    Link submits  # Those under way.
+    Link scans
+    PyRef* released
+    size_t wanted_count
+    size_t owner_only_count
+    uint64_t outstanding  # Retired and not destroyed, keepers aside.
+    uint64_t pending_bytes
+    uint64_t live_bytes
+    uint64_t destroyed
+    uint64_t last_stamp
+    uint64_t last_visit
+    uint64_t last_round
+    uint64_t lanes_made
+    uint64_t scans_begun
+    uint64_t steps  # Rises whenever a record moves on.
+
+    bint background
+    bint threads_wanted
+    bint waking  # A thread is on its way to take the next job.
+    bint polling
+    bint napping  # A thread will look for ready lanes in a moment, unasked.
+    pthread_cond_t work
+    int max_watchers
+    int watchers
+    int idle_threads
+    int running_threads
+    int thread_count
+    uint64_t poll_interval
+    uint64_t next_poll
+    pthread_t threads[MAX_THREADS]
+
+    TraceEvent* trace
+    size_t trace_capacity
+    uint64_t trace_count
+
+    Lane now
+    Lane owner
+    Tally tallies[KIND_SLOTS]

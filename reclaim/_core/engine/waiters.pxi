@@ -1,0 +1,167 @@
+# The waiter threads. They never take the GIL, and none belongs to a timeline: each takes the next
+# job, which is to run a ready lane, to block on one counter, or to poll the counters left over.
+# There may be two more threads than may block: one so that due work never waits behind a stalled
+# timeline, and one so that polling goes on during a slow destroy.
+
+cdef enum:
+    NAP = 200_000
+
+
+cdef inline bint has_unwatched(Engine* engine) noexcept nogil:
+    return list_first(&engine.unwatched) != NULL and not engine.lost
+
+
+cdef inline void dispatch(Engine* engine) noexcept nogil:
+    """Wake or start a thread if a job has none."""
+    if not engine.threads_wanted or engine.waking or engine.paused:
+        return
+    if list_first(&engine.ready) == NULL or engine.napping:
+        if not has_unwatched(engine) or (engine.polling and engine.watchers >= engine.max_watchers):
+            return
+    if engine.idle_threads:
+        engine.waking = True
+        pthread_cond_signal(&engine.work)
+    elif engine.thread_count < engine.max_watchers + SPARE_THREADS:
+        start_waiter(engine)  # If this fails, the threads there are get to the job in the end.
+
+
+cdef int engine_start(Engine* engine) noexcept nogil:
+    """Start the first waiter. Returns an errno."""
+    lock()
+    cdef int error = start_waiter(engine)
+    unlock()
+    return error
+
+
+cdef int start_waiter(Engine* engine) noexcept nogil:
+    cdef int error = thread_start(engine.threads + engine.thread_count, run_waiter, engine)
+    if error == 0:
+        engine.waking = True
+        engine.thread_count += 1
+        engine.running_threads += 1
+    return error
+
+
+cdef void* run_waiter(void* argument) noexcept nogil:
+    cdef Engine* engine = <Engine*>argument
+    cdef Lane* ready
+    cdef bint must_poll, in_burst = False
+    cdef uint64_t parked_at
+    thread_begin()
+    lock()
+    engine.waking = False
+    while engine.threads_wanted:
+        ready = <Lane*>list_first(&engine.ready)
+        must_poll = (
+            engine.watchers >= engine.max_watchers and has_unwatched(engine) and not engine.polling
+        )
+        if engine.paused:
+            park(engine, NEVER)
+        elif must_poll and clock_ns() >= engine.next_poll:
+            poll(engine)
+        elif ready != NULL:
+            run_lane(engine, ready, WAITER, NEVER)
+        elif must_poll:
+            engine.polling = True
+            park(engine, engine.next_poll)
+            engine.polling = False
+        elif has_unwatched(engine) and engine.watchers < engine.max_watchers:
+            watch(engine)
+        elif in_burst and not engine.napping:
+            # Waking a thread for each of a run of retires would cost far more than the destroys.
+            engine.napping = True
+            park(engine, clock_ns() + NAP)
+            engine.napping = False
+            in_burst = list_first(&engine.ready) != NULL
+        else:
+            parked_at = clock_ns()
+            park(engine, NEVER)
+            in_burst = list_first(&engine.ready) != NULL and clock_ns() - parked_at < NAP
+    engine.running_threads -= 1
+    ring(engine, TROUBLE)
+    unlock()
+    return NULL
+
+
+cdef void park(Engine* engine, uint64_t until) noexcept nogil:
+    engine.idle_threads += 1
+    if until == NEVER:
+        condition_wait(&engine.work)
+    else:
+        condition_wait_for(&engine.work, until - min(until, clock_ns()))
+    engine.idle_threads -= 1
+    engine.waking = False
+
+
+cdef void watch(Engine* engine) noexcept nogil:
+    """Block for the lowest value wanted. If a lower one is retired meanwhile, that is a new job.
+
+    Waiting for any rise would be simpler, but older validation layers lose track of a semaphore
+    after a wait for a value that its signals skip.
+    """
+    cdef Lane* lane = <Lane*>list_first(&engine.unwatched)
+    cdef Wait watched
+    watched.value = lowest_wanted(engine, lane)
+    retain(&lane.ref)
+    list_append(lane.watches.next, &watched.in_lane, &watched)  # First: no other is as low.
+    engine.watchers += 1
+    relist(engine, lane)
+    dispatch(engine)
+    await_counter(engine, lane, watched.value, WAIT_SLICE)
+    engine.watchers -= 1
+    list_remove(&watched.in_lane)
+    relist(engine, lane)
+    release(engine, &lane.ref)
+
+
+cdef void poll(Engine* engine) noexcept nogil:
+    cdef uint64_t start = clock_ns(), end
+    engine.polling = True
+    dispatch(engine)
+    read_wanted(engine, next_round(engine), False)
+    engine.polling = False
+    end = clock_ns()
+    # Thousands of counters are read less often, rather than at the price of a core.
+    engine.next_poll = end + max(engine.poll_interval, min(8 * (end - start), <uint64_t>WAIT_SLICE))
+
+
+cdef void dismiss_waiters(Engine* engine) noexcept nogil:
+    engine.threads_wanted = False
+    if not engine.forked:
+        pthread_cond_broadcast(&engine.work)
+
+
+cdef void engine_join_waiters(Engine* engine) noexcept nogil:
+    """Does nothing while a waiter is still running."""
+    lock()
+    cdef int count = engine.thread_count if engine.running_threads == 0 else 0
+    engine.thread_count -= count
+    unlock()
+    for position in range(count):
+        pthread_join(engine.threads[position], NULL)
+
+
+cdef void after_fork_in_child() noexcept nogil:
+    """The child has the engine but neither our threads nor the device, so it closes them."""
+    cdef Link* link = all_engines.next
+    cdef Link* in_lanes
+    cdef Engine* engine
+    while link.item != NULL:
+        engine = <Engine*>link.item
+        engine.forked = engine.paused = True
+        engine.phase = CLOSED
+        engine.threads_wanted = False
+        engine.thread_count = engine.running_threads = engine.calls = engine.destroying = 0
+        while list_first(&engine.bells) != NULL:
+            list_remove(engine.bells.next)
+        list_init(&engine.batches)  # These, the scans and the watches were on other stacks.
+        list_init(&engine.scans)
+        in_lanes = engine.lanes.next
+        while in_lanes.item != NULL:
+            list_init(&(<Lane*>in_lanes.item).watches)
+            in_lanes = in_lanes.next
+        link = link.next
+    unlock()
+
+
+pthread_atfork(lock, unlock, after_fork_in_child)

@@ -1,0 +1,46 @@
+# cython: language_level=3, cdivision=True, auto_pickle=False, c_api_binop_methods=False
+# cython: embedsignature.format=clinic
+"""The compiled core: the engine, and the Python objects that stand for its parts.
+
+Start at engine/engine.pxi. The files in bind/ read arguments, call the engine's entry points and
+word their refusals. They never take the lock. It is one module, so that `retire` is inlined.
+"""
+
+cimport cython
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.mem cimport PyMem_Calloc, PyMem_Free
+from cpython.number cimport PyIndex_Check, PyNumber_Index
+from cpython.ref cimport Py_DECREF
+from libc.string cimport memcmp
+
+import gc
+import os
+import weakref
+from collections import deque
+
+import _cffi_backend
+
+from reclaim import _foreign
+from reclaim._core.allocator import CountingAllocator
+from reclaim._errors import (
+    AlreadyRetiredError,
+    ClosedError,
+    DeviceLostError,
+    describe,
+    driver_error,
+    unsupported_error,
+)
+from reclaim._kinds import Kind
+
+include "engine/engine.pxi"
+
+include "bind/arguments.pxi"
+include "bind/engine.pxi"
+include "bind/timelines.pxi"
+include "bind/resources.pxi"
+include "bind/retire.pxi"
+include "bind/pools.pxi"
+include "bind/submit.pxi"
+include "bind/collect.pxi"
+include "bind/inspect.pxi"
+include "bind/finalizers.pxi"

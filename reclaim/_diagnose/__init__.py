@@ -1,0 +1,1 @@
+"""What the reclaimer says about itself: explanations, statistics, traces and logs."""

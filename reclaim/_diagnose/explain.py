@@ -1,0 +1,185 @@
+"""Why objects are still alive, as data and in words."""
+
+import dataclasses
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
+
+from reclaim._core import EngineRef, Reason, ResourceBase, examine, live_totals, survey
+from reclaim._errors import describe
+from reclaim._kinds import Kind
+
+Why = Literal["timeline", "holder", "recording", "owner_work", "pool", "outbox", "due", "live"]
+
+_MOST_HOLDERS = 5
+_MOST_LINES = 20
+_WHY: dict[Reason, Why] = {
+    Reason.FOR_POINT: "timeline",
+    Reason.FOR_HOLDERS: "holder",
+    Reason.FOR_RECORDING: "recording",
+    Reason.FOR_COLLECT: "owner_work",
+    Reason.FOR_ITS_POOL: "pool",
+    Reason.FOR_ITS_OUTBOX: "outbox",
+    Reason.FOR_ITS_TURN: "due",
+}
+_WORDS: dict[Why, str] = {
+    "holder": "held",
+    "recording": "waiting for an open recording or frame to end",
+    "owner_work": "owner work that waits for a call of collect()",
+    "pool": "owner work that waits for collect() on its pool's thread, or for the pool's lock",
+    "outbox": "due, and waiting for the program's next call on its pool or with its allocator",
+    "due": "due, and waiting only for a waiter or collect() to get there",
+    "live": "live: not retired yet",
+}
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Obstacle:
+    """One thing that keeps one or more objects alive."""
+
+    why: Why
+    count: int
+    size: int
+    age: float
+    """Seconds since the oldest of them was retired."""
+    kinds: Mapping[str, int]
+    objects: tuple[str, ...]
+    """The oldest few, in words."""
+    timeline: str | None = None
+    wanted: int | None = None
+    """The lowest value that one of them waits for."""
+    last_wanted: int | None = None
+    reached: int | None = None
+    holders: tuple[str, ...] = ()
+    """A few of their holders, or pools, in words."""
+
+    def __str__(self) -> str:
+        if self.why == "timeline":
+            values = f"{self.wanted}" + (
+                f" to {self.last_wanted}" * (self.last_wanted != self.wanted)
+            )
+            cause = (
+                f"waiting for timeline {self.timeline!r} to reach {values}; it is at {self.reached}"
+            )
+        else:
+            cause = _WORDS[self.why]
+        if self.holders:
+            cause += (" by " if self.why == "holder" else ": ") + ", ".join(self.holders)
+        figures = f"{self.size} bytes" + (f", for {self.age:.3g} s" if self.age else "")
+        if self.count == 1:
+            return f"{self.objects[0]} ({figures}): {cause}"
+        kinds = ", ".join(f"{count} {name}" for name, count in self.kinds.items())
+        more = self.count - len(self.objects)
+        objects = ", ".join(self.objects) + (f" and {more} more" if more else "")
+        return f"{kinds} ({figures}): {cause}\n    {objects}"
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Explanation:
+    """What keeps one object, or the whole backlog, alive. `str` gives it in words."""
+
+    obstacles: tuple[Obstacle, ...]
+    live: int = 0
+    """With the whole backlog: the tracked objects that nobody has retired."""
+    live_bytes: int = 0
+    reserved_bytes: int = 0
+
+    def __str__(self) -> str:
+        lines = [str(obstacle) for obstacle in self.obstacles[:_MOST_LINES]]
+        if rest := self.obstacles[_MOST_LINES:]:
+            count, size = sum(o.count for o in rest), sum(o.size for o in rest)
+            lines.append(f"and {count} more ({size} bytes) behind {len(rest)} other obstacles")
+        lines = lines or ["nothing is waiting"]
+        if self.live:
+            lines.append(f"live, and not retired yet: {self.live} ({self.live_bytes} bytes)")
+        if self.reserved_bytes:
+            lines.append(f"reserved by blocks that have not ended: {self.reserved_bytes} bytes")
+        return "\n".join(lines)
+
+
+def explain_all(engine: EngineRef, reserved_bytes: int) -> Explanation:
+    return Explanation(explain_backlog(engine).obstacles, *live_totals(engine), reserved_bytes)
+
+
+def explain_backlog(engine: EngineRef, older_than: float = 0.0) -> Explanation:
+    obstacles = [_from_group(engine, group) for group in survey(engine, older_than)]
+    return Explanation(tuple(sorted(obstacles, key=lambda o: (-o.size, -o.age))))
+
+
+def explain_object(engine: EngineRef, source: Any) -> Explanation:
+    for lane, _ in examine(engine, source, _MOST_HOLDERS)["points"]:
+        lane.read()
+    return Explanation(tuple(_obstacles(engine, examine(engine, source, _MOST_HOLDERS))))
+
+
+def _from_group(engine: EngineRef, group: dict[str, Any]) -> Obstacle:
+    lane = group["lane"]
+    holders: list[str] = []
+    if group["reason"] in (Reason.FOR_HOLDERS, Reason.FOR_ITS_POOL):
+        for resource, _, _ in group["examples"]:
+            holders += _keepers(engine, examine(engine, resource, _MOST_HOLDERS))
+    return Obstacle(
+        why=_WHY[group["reason"]],
+        count=group["count"],
+        size=group["size"],
+        age=group["age"],
+        kinds=types.MappingProxyType({_type_name(k): n for k, n in group["kinds"].items()}),
+        objects=tuple(_in_words(*example) for example in group["examples"]),
+        timeline=lane.name if lane else None,
+        wanted=group["lowest"] if lane else None,
+        last_wanted=group["highest"] if lane else None,
+        reached=lane.completed if lane else None,
+        holders=tuple(dict.fromkeys(holders))[:_MOST_HOLDERS],
+    )
+
+
+def _obstacles(engine: EngineRef, found: dict[str, Any]) -> Iterator[Obstacle]:
+    resource, reason = found["resource"], found["reason"]
+    if found["is_keeper"] or (resource is not None and resource.destroyed):
+        return
+    plain = Obstacle(
+        why="live" if reason is None else _WHY[reason],
+        count=1,
+        size=found["size"],
+        age=found["age"],
+        kinds=types.MappingProxyType({_type_name(found["kind"]): 1}),
+        objects=(_in_words(resource, found["kind"], found["handle"]),),
+        holders=tuple(_keepers(engine, found)),
+    )
+    for lane, value in found["points"]:
+        if value > (reached := lane.completed):
+            yield dataclasses.replace(
+                plain,
+                why="timeline",
+                holders=(),
+                timeline=lane.name,
+                wanted=value,
+                last_wanted=value,
+                reached=reached,
+            )
+    if found["holders"] or plain.why == "holder":
+        yield dataclasses.replace(plain, why="holder")
+    if plain.why not in ("timeline", "holder"):
+        yield plain if plain.why == "pool" else dataclasses.replace(plain, holders=())
+
+
+def _keepers(engine: EngineRef, found: dict[str, Any]) -> Iterator[str]:
+    if found["pool"] is not None:
+        yield found["pool"].describe()
+    elif found["reason"] == Reason.FOR_HOLDERS and not found["holders"]:
+        yield "a submit or a wait that is under way"
+    for holder in found["holders"][:_MOST_HOLDERS]:
+        about = examine(engine, holder, _MOST_HOLDERS)
+        text = "a cleared hold" if about["is_keeper"] else f"{holder._status} {holder._describe()}"
+        for lane, value in about["points"][:_MOST_HOLDERS]:
+            if value > lane.completed:
+                text += f" [until {lane.name!r} reaches {value}; it is at {lane.completed}]"
+        yield text
+
+
+def _in_words(resource: ResourceBase | None, kind: Kind | None, handle: int) -> str:
+    return describe(kind, handle) if resource is None else resource._describe()
+
+
+def _type_name(kind: Kind | None) -> str:
+    return "callback" if kind is None else kind.type_name

@@ -1,0 +1,129 @@
+"""Reports stalls and driver trouble, which native threads cannot log by themselves."""
+
+import contextlib
+import itertools
+import threading
+import time
+import traceback
+
+from reclaim._core import EngineRef, Topic, may_be_stalled
+from reclaim._diagnose.explain import Obstacle, Why, explain_backlog
+from reclaim._diagnose.log import logger
+from reclaim._stack import runs_only_finalizers
+from reclaim._waits.driver import Bell
+
+# An object with a live holder is not stalled, and neither is one that only awaits its turn.
+_STALLS = ("timeline", "recording", "owner_work", "pool")
+_MOST_WARNINGS_AT_ONCE = 10
+# The thread needs the GIL, so however busy the reclaimer is, it rests this long between looks.
+_REST = 0.1
+
+
+class _BackOff:
+    def __init__(self, first_delay: float) -> None:
+        self._delay = first_delay
+        self._quiet_until = 0.0
+
+    def allows(self, now: float) -> bool:
+        if now < self._quiet_until:
+            return False
+        self._delay *= 2
+        self._quiet_until = now + self._delay
+        return True
+
+
+class Monitor:
+    """Runs on a thread of its own with `background` on, and inside `collect` otherwise."""
+
+    def __init__(self, engine: EngineRef, stall_after: float) -> None:
+        self._engine = engine
+        self._stall_after = stall_after
+        self._next_look = 0.0
+        self._stalls: dict[tuple[Why, str | None], _BackOff] = {}
+        self._failures_logged = 0
+        self._failure_back_off = _BackOff(stall_after)
+        self._stopping = False
+        # Not an Event: a finalizer on our own thread may call `stop`, and `set` would deadlock.
+        self._released_by_stop = threading.Lock()
+        self._released_by_stop.acquire()
+        self._thread: threading.Thread | None = None
+
+    def start(self) -> None:
+        bell = Bell(self._engine)
+        thread = threading.Thread(
+            target=self._run, args=(bell,), name="reclaim-monitor", daemon=True
+        )
+        try:
+            thread.start()
+        except RuntimeError:
+            bell.close()
+            raise
+        self._thread = thread
+
+    def stop(self) -> None:
+        self._stopping = True
+        with contextlib.suppress(RuntimeError):  # A second stop.
+            self._released_by_stop.release()
+        self._engine.ring(Topic.TROUBLE)
+        if self._thread not in (None, threading.current_thread()):
+            self._thread.join(1.0)  # It may be inside the user's logger, or a finalizer.
+
+    def check(self) -> None:
+        now = time.monotonic()
+        if self._engine.failures != self._failures_logged:
+            self._log_failures(now)
+        if now >= self._next_look and not (self._engine.lost or self._engine.closed):
+            self._next_look = now + self._stall_after / 4
+            self._log_stalls(now)
+
+    def _run(self, bell: Bell) -> None:
+        runs_only_finalizers()
+        with contextlib.closing(bell):
+            while True:
+                bell.listen(Topic.BACKLOG | Topic.SETTLED | Topic.TROUBLE)
+                if self._stopping:
+                    return
+                while self._engine.drop_references(500):
+                    time.sleep(0.0001)  # Hands the GIL back at once, not after 5 ms.
+                try:
+                    self.check()
+                except Exception:  # A broken logger must not end the monitoring.
+                    traceback.print_exc()
+                stalls_possible = self._engine.outstanding and not self._engine.lost
+                bell.wait(self._next_look - time.monotonic() if stalls_possible else None)
+                bell.listen(0)
+                self._released_by_stop.acquire(timeout=min(_REST, self._stall_after / 4))
+
+    def _log_failures(self, now: float) -> None:
+        failures, lost = self._engine.failures, self._engine.lost
+        if lost or self._failure_back_off.allows(now):
+            count, self._failures_logged = failures - self._failures_logged, failures
+            error = self._engine.failure()
+            if lost:
+                logger().error("reclaim.device_lost", error=str(error))
+            else:
+                logger().warning(
+                    "reclaim.driver_error", error=str(error), result=error.result, count=count
+                )
+
+    def _log_stalls(self, now: float) -> None:
+        obstacles: tuple[Obstacle, ...] = ()
+        if may_be_stalled(self._engine, self._stall_after):  # A healthy backlog is not scanned.
+            obstacles = explain_backlog(self._engine, self._stall_after).obstacles
+        # Of timelines that share a name, the one with the most bytes stands for all.
+        stalled = {(o.why, o.timeline): o for o in reversed(obstacles) if o.why in _STALLS}
+        self._stalls = {k: self._stalls.get(k) or _BackOff(self._stall_after) for k in stalled}
+        due = (key for key in reversed(self._stalls) if self._stalls[key].allows(now))
+        for key in list(itertools.islice(due, _MOST_WARNINGS_AT_ONCE)):
+            obstacle = stalled[key]
+            logger().warning(
+                "reclaim.stalled",
+                why=obstacle.why,
+                timeline=obstacle.timeline,
+                wanted=obstacle.wanted,
+                reached=obstacle.reached,
+                count=obstacle.count,
+                bytes=obstacle.size,
+                age=obstacle.age,
+                objects=list(obstacle.objects),
+            )

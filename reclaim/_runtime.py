@@ -1,0 +1,135 @@
+"""The state behind a Reclaimer, and the collecting that all its calls share."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from reclaim import _pools
+from reclaim._commands import TIMELINE_COMMANDS, resolve_commands
+from reclaim._config import Config
+from reclaim._core import CollectPass, EngineRef
+from reclaim._diagnose.monitor import Monitor
+from reclaim._foreign import dispatchable_address
+from reclaim._resource import Resource
+from reclaim._stack import call_site
+from reclaim._timeline import Point
+from reclaim._waits.driver import BLOCKING_SLICE, Waits
+
+# A sleeping task can take two turns of trio's loop to resume, so a slice is well under 1 ms.
+_TRIO_SLICE = 0.0003
+_FREES_PER_SECOND_OF_BUDGET = 1_000_000
+_FEWEST_FREES = 256
+
+# Called with the address of the device, for each reclaimer that is made.
+on_attach: list[Callable[[int], None]] = []
+
+
+class Collected(NamedTuple):
+    destroyed: int
+    progressed: bool
+    pause: float | None  # How soon there is more to do: at once, later, or only after a ring.
+
+
+class Runtime:
+    def __init__(self, device: Any, config: Config, get_device_proc_addr: Any) -> None:
+        address = dispatchable_address(device, "VkDevice")
+        commands = resolve_commands(address, get_device_proc_addr)
+        self.config = config
+        self.has_timelines = all(commands[name] for name in TIMELINE_COMMANDS)
+        self.engine = EngineRef(
+            address,
+            commands,
+            Resource,
+            Point,
+            background=config.background,
+            max_waiters=config.max_waiters,
+            poll_interval=config.poll_interval,
+            thread_safe_allocators=config.thread_safe_allocators,
+            trace_events=config.trace_events,
+            call_site=call_site if config.debug else None,
+        )
+        self.engine.runtime = self
+        self.engine.on_pool_named = functools.partial(_pools.claim_if_ownerless, self.engine)
+        self.waits = Waits(self.engine, config.background, config.poll_interval)
+        self.monitor = Monitor(self.engine, config.stall_after)
+        self.signal_lock = threading.RLock()
+        self.callback_errors: list[Exception] = []
+        self._first_stage = 0
+        for listener in on_attach:
+            listener(address)
+
+    def collect(self, budget: float | None, *, on_event_loop: bool = False) -> Collected:
+        """Run what is due and is this thread's to run, until nothing moves or time is up."""
+        if self.engine.inside:
+            return Collected(0, False, self.config.poll_interval)
+        this_pass = CollectPass(self.engine, budget)
+        threaded = self.waits.threaded
+        progressed = False
+        pause = None
+        stage, stages_run, idle_stages = self._first_stage, 0, 0
+        while idle_stages < 3:
+            this_pass.progressed = False
+            if stage == 0:
+                this_pass.run_lanes(not threaded)
+            elif stage == 1:
+                # Before callbacks, so that what a command buffer held keeps its place among them.
+                pause = self._free_into_pools(this_pass, budget)
+            else:
+                this_pass.run_owner_lane(self.callback_errors, not (threaded and on_event_loop))
+            stage = (stage + 1) % 3
+            idle_stages = 0 if this_pass.progressed else idle_stages + 1
+            progressed |= this_pass.progressed
+            stages_run += 1
+            # Even a budget of zero destroys one object, though it may have to be sorted first.
+            if (this_pass.destroyed or (progressed and stages_run >= 5)) and this_pass.is_late():
+                pause = 0.0
+                break
+        # After a cut the next stage goes first, so that a flood in one starves no other.
+        self._first_stage = stage if pause == 0 else 0
+        if this_pass.drop_references():
+            pause = 0.0
+        if not threaded and pause != 0:
+            self.monitor.check()
+        return Collected(this_pass.destroyed, progressed, pause)
+
+    def _free_into_pools(self, this_pass: CollectPass, budget: float | None) -> float | None:
+        pause = None
+        for pool in self.engine.due_pools():
+            if not (_pools.may_free(pool) or self.engine.closing):
+                continue
+            seconds = 1000.0 if budget is None else min(budget, 1000.0)
+            with _pools.try_lock(pool) as locked:
+                if locked:
+                    this_pass.free(
+                        pool, max(_FEWEST_FREES, int(seconds * _FREES_PER_SECOND_OF_BUDGET))
+                    )
+                else:
+                    pause = self.config.poll_interval
+            if this_pass.progressed and this_pass.is_late():
+                break
+        return pause
+
+    def collect_slice(self, on_event_loop: bool) -> float | None:
+        """Collect for a moment, on behalf of a wait. Returns that wait's next pause."""
+        budget = _TRIO_SLICE if on_event_loop else BLOCKING_SLICE
+        return self.collect(budget, on_event_loop=on_event_loop).pause
+
+    def raise_callback_errors(self) -> None:
+        if group := self.take_callback_errors():
+            raise group
+
+    def take_callback_errors(self) -> ExceptionGroup[Exception] | None:
+        errors = []
+        try:
+            while True:  # One at a time, since other threads add and take too.
+                errors.append(self.callback_errors.pop())
+        except IndexError:
+            return ExceptionGroup("deferred callbacks failed", errors[::-1]) if errors else None
+
+    def refuse_reentry(self, call: str) -> None:
+        if self.engine.inside:
+            raise RuntimeError(
+                f"{call} would wait for the callback or destroy that it was called from; "
+                "call it afterwards"
+            )

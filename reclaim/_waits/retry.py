@@ -1,0 +1,65 @@
+"""Retries an allocation that ran out of device memory, as garbage is freed."""
+
+import inspect
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+from reclaim._core import WatermarkRef
+from reclaim._errors import VK_ERROR_OUT_OF_DEVICE_MEMORY
+from reclaim._runtime import Runtime
+from reclaim._waits.driver import Steps
+from reclaim._waits.progress import Progress
+
+T = TypeVar("T")
+
+# Others may take what is freed, so later garbage is worth a wait too. But a running program always
+# has some, and an allocation that can never succeed must fail in the end.
+_MOST_BACKLOGS = 64
+
+
+class Retry(Generic[T]):
+    """Calls `allocate` again whenever something has been destroyed since its last failure."""
+
+    result: T
+
+    def __init__(self, runtime: Runtime, allocate: Callable[[], T]) -> None:
+        if inspect.iscoroutinefunction(allocate):
+            raise TypeError(f"{allocate!r} is async, and would not be retried; pass a plain one")
+        self._runtime = runtime
+        self._allocate = allocate
+        self.error: Exception | None = None
+
+    def steps(self, on_event_loop: bool) -> Steps:
+        engine = self._runtime.engine
+        progress = Progress(engine)
+        backlog, backlogs = WatermarkRef(engine), 1
+        while True:
+            # Read first: a waiter may free memory between the failure and our look at it.
+            destroyed = engine.destroyed
+            try:
+                self.result = self._allocate()
+                return
+            except Exception as error:
+                if not _is_out_of_device_memory(error) or engine.inside:
+                    raise
+                self.error = error
+            if progress.is_exhausted(backlog):
+                if backlogs == _MOST_BACKLOGS:
+                    raise self.error
+                backlog, backlogs = WatermarkRef(engine), backlogs + 1
+            pause = self._runtime.collect_slice(on_event_loop)
+            while engine.destroyed == destroyed:
+                progress.check()
+                if progress.is_exhausted(WatermarkRef(engine)) and engine.destroyed == destroyed:
+                    raise self.error
+                yield progress.until_next_look(pause)
+                pause = self._runtime.collect_slice(on_event_loop)
+            yield 0
+
+
+def _is_out_of_device_memory(error: Exception) -> bool:
+    names = {base.__name__ for base in type(error).__mro__}
+    return (
+        "VkErrorOutOfDeviceMemory" in names
+        or getattr(error, "result", None) == VK_ERROR_OUT_OF_DEVICE_MEMORY
+    )

@@ -1,0 +1,210 @@
+"""Deferred callbacks, and calls back into the reclaimer at awkward moments."""
+
+import _thread
+import gc
+import signal
+import threading
+import weakref
+
+import pytest
+
+from reclaim import NOW
+
+from rig import PATIENCE, PythonAllocator, in_thread, outcome
+from support import address
+
+
+def test_callbacks_and_handles_of_one_point_go_in_the_order_of_their_retirement(rig):
+    point, order, expected = rig.reclaimer.timeline().at(1), [], []
+    rig.spy.before("vkDestroyBuffer", lambda call: order.append(call.handles[0]))
+    for number, buffer in enumerate(rig.buffers(600)):
+        rig.reclaimer.retire(buffer, point)
+        expected.append(address(buffer))
+        if number % 7 == 0 and not 100 < number < 450:
+            rig.reclaimer.defer(lambda n=number: order.append(n), point)
+            expected.append(number)
+    rig.settle()
+    assert order == []
+    point.timeline.signal(1)
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert order == expected
+
+
+def test_an_uncollected_callback_holds_back_only_its_own_point(make_rig):
+    rig, threads = make_rig(), []
+    timeline, (behind, late, next_point, now) = rig.reclaimer.timeline(), rig.buffers(4)
+    for after in (timeline.at(1), NOW):
+        rig.reclaimer.defer(lambda: threads.append(threading.get_ident()), after)
+    rig.reclaimer.retire(behind, timeline.at(1))
+    timeline.signal(2)
+    rig.reclaimer.retire(late, timeline.at(1))
+    rig.reclaimer.retire(next_point, timeline.at(2))
+    rig.reclaimer.retire(now, NOW)
+    rig.spy.wait_for(lambda: rig.spy.count(next_point) and rig.spy.count(now))
+    assert (len(rig.spy.destroyed), threads) == (2, [])
+    assert (rig.gone(behind, late), threads) == ([behind, late], [threading.get_ident()] * 2)
+
+
+def test_a_callback_waits_for_the_destroy_that_is_running_ahead_of_it(make_rig):
+    rig, ran = make_rig(), []
+    point, (entered, proceed) = rig.reclaimer.timeline().at(1), rig.block("vkDestroyBuffer")
+    rig.reclaimer.retire(rig.gpu.create_buffer(), point)
+    rig.reclaimer.defer(lambda: ran.append(True), point)
+    point.timeline.signal(1)
+    assert entered.wait(PATIENCE)
+    assert (rig.reclaimer.collect(), ran) == (0, [])
+    proceed.set()
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert ran == [True]
+
+
+@pytest.mark.parametrize("call", ["collect", "drain_sync", "close"])
+def test_callbacks_that_raise_stop_no_other_and_reach_the_caller(rig, call):
+    ran, point = [], rig.reclaimer.timeline().at(0)
+    for callback in (lambda: 1 / 0, lambda: ran.append(True), lambda: [].pop()):
+        rig.reclaimer.defer(callback, point)
+    with pytest.RaisesGroup(ZeroDivisionError, IndexError):
+        getattr(rig.reclaimer, call)()
+    assert (ran, rig.reclaimer.statistics().pending) == ([True], 0)
+
+
+def test_an_interrupt_in_a_callback_comes_straight_out_and_loses_nothing(rig):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    ran = []
+    rig.reclaimer.defer(interrupt, NOW)
+    rig.reclaimer.defer(lambda: ran.append(True), NOW)
+    with pytest.raises(KeyboardInterrupt):
+        rig.reclaimer.collect()
+    assert (rig.reclaimer.collect(), ran) == (1, [True])
+
+
+def test_a_callback_may_retire_defer_and_collect_but_not_wait_for_itself(rig):
+    [buffer], ran = rig.buffers(1), []
+
+    def callback():
+        rig.reclaimer.retire(buffer, NOW)
+        rig.reclaimer.defer(lambda: ran.append("inner"), NOW)
+        ran.append(rig.reclaimer.collect())
+        for wait in (rig.reclaimer.drain_sync, rig.reclaimer.close):
+            with pytest.raises(RuntimeError, match="callback"):
+                wait()
+
+    rig.reclaimer.defer(callback, NOW)
+    assert (rig.gone(buffer), ran) == ([buffer], [0, "inner"])
+
+
+def test_a_callback_that_defers_itself_runs_once_per_collect(rig):
+    runs = []
+
+    def again():
+        runs.append(True)
+        if len(runs) < 3:
+            rig.reclaimer.defer(again, NOW)
+
+    rig.reclaimer.defer(again, NOW)
+    assert [rig.reclaimer.collect() for _ in range(4)] == [1, 1, 1, 0]
+
+
+def test_a_callback_is_let_go_once_it_has_run(rig):
+    def callback():
+        pass
+
+    watch = weakref.ref(callback)
+    rig.reclaimer.defer(callback, NOW)
+    del callback
+    rig.reclaimer.drain_sync(PATIENCE)
+    rig.spy.wait_for(lambda: watch() is None)
+
+
+def test_finalizers_retire_at_any_moment_on_any_thread(rig):
+    queue = rig.reclaimer.queue(rig.gpu.queue)
+
+    class Garbage:
+        def __init__(self, buffer, tracked):
+            self.cycle, self.buffer = self, buffer
+            rig.reclaimer.track(tracked, owner=self)
+
+        def __del__(self):
+            rig.reclaimer.retire(self.buffer, [queue.last, NOW])
+
+    def churn():
+        for _ in range(100):
+            Garbage(*rig.buffers(2))
+            queue.submit([])
+            rig.reclaimer.collect()
+            rig.reclaimer.statistics()
+            rig.reclaimer.explain()
+
+    thresholds = gc.get_threshold()
+    gc.set_threshold(1)
+    try:
+        for thread in [in_thread(churn) for _ in range(3)]:
+            outcome(thread)
+    finally:
+        gc.set_threshold(*thresholds)
+    gc.collect()
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert len(rig.spy.destroyed) == len(set(rig.spy.destroyed)) == 600
+
+
+def test_a_signal_handler_retires_while_the_main_thread_drains(rig):
+    timeline, (stalled, buffer) = rig.reclaimer.timeline(), rig.buffers(2)
+
+    def handler(*_):
+        rig.reclaimer.retire(buffer, NOW)
+        rig.gpu.signal(timeline.semaphore, 1)
+
+    rig.reclaimer.retire(stalled, timeline.at(1))
+    rig.reclaimer.defer(lambda: in_thread(signal.raise_signal, signal.SIGUSR1), NOW)
+    previous = signal.signal(signal.SIGUSR1, handler)
+    try:
+        rig.reclaimer.drain_sync(PATIENCE)
+    finally:
+        signal.signal(signal.SIGUSR1, previous)
+    assert set(rig.gone(stalled, buffer)) == {stalled, buffer}
+
+
+def test_a_python_free_retires_on_a_waiter_while_another_thread_closes(make_rig):
+    rig, entered = make_rig(), threading.Event()
+    [follower] = rig.buffers(1)
+
+    def on_free():
+        if not entered.is_set():
+            entered.set()
+            rig.spy.wait_for(lambda: rig.reclaimer._engine.closing)
+            rig.reclaimer.retire(follower, NOW)
+
+    allocator = PythonAllocator(on_free)
+    [buffer] = rig.buffers(1, allocator.callbacks)
+    rig.reclaimer.retire(buffer, NOW, allocator=allocator.callbacks)
+    assert entered.wait(PATIENCE)
+    rig.reclaimer.close()
+    assert (rig.spy.destroyed, allocator.native.blocks) == ([address(buffer), address(follower)], 0)
+
+
+def test_a_ctrl_c_that_is_waiting_costs_no_callback(rig):
+    ran = []
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        # Native code, so that the signal is still waiting when it returns.
+        rig.reclaimer.defer(_thread.interrupt_main, NOW)
+        rig.reclaimer.defer(lambda: ran.append(True), NOW)
+        with pytest.raises(KeyboardInterrupt):
+            rig.reclaimer.drain_sync(PATIENCE)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert ran == [True]
+
+
+def test_a_signal_that_arrives_in_the_last_callback_is_handled_outside_it(rig):
+    previous = signal.signal(signal.SIGINT, lambda *_: rig.reclaimer.close())
+    try:
+        rig.reclaimer.defer(_thread.interrupt_main, rig.reclaimer.host_timeline().at(0))
+        while not rig.reclaimer.closed:
+            rig.reclaimer.collect()
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert rig.reclaimer.statistics().abandoned == 0

@@ -1,0 +1,291 @@
+"""The first four guarantees, against a plain model, under random use."""
+
+import dataclasses
+import itertools
+
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
+
+import reclaim
+from reclaim import AlreadyRetiredError
+from reclaim.testing import CallSpy
+
+from rig import PATIENCE, Rig, in_thread, outcome, words_of
+from support import address
+
+TIMELINES = 3
+QUEUE = TIMELINES  # Its counter comes after theirs.
+points = st.tuples(st.integers(0, TIMELINES - 1), st.integers(0, 5))
+picks = st.integers(0, 1000)
+
+
+@dataclasses.dataclass(eq=False)
+class Thing:
+    """The model of an object, a callback, or a cleared hold (which has no key)."""
+
+    key: object = None
+    allocator: object = None
+    resource: object = None
+    points: set = dataclasses.field(default_factory=set)
+    holders: set = dataclasses.field(default_factory=set)
+    retired_as: int | None = None
+    was_held: bool = False  # Or had another reason to lose its place in the order.
+    in_recording: bool = False
+    in_pool: bool = False
+
+    def above(self):
+        return {self}.union(*(holder.above() for holder in self.holders))
+
+    def is_due(self, counters):
+        return (
+            self.retired_as is not None
+            and not self.in_recording
+            and all(value <= counters[timeline] for timeline, value in self.points)
+            and all(holder.is_due(counters) for holder in self.holders)
+        )
+
+
+class Machine(RuleBasedStateMachine):
+    def __init__(self, gpu, background):
+        super().__init__()
+        self.rig = Rig(gpu, CallSpy(), background=background, max_waiters=1)
+        reclaimer = self.rig.reclaimer
+        self.timelines = [reclaimer.timeline(), reclaimer.timeline(), reclaimer.host_timeline()]
+        self.counters = [0] * (TIMELINES + 1)
+        self.queue, self.gates, self.recording = reclaimer.queue(gpu.queue), [], None
+        self.pool = reclaimer.track(self.rig.descriptor_pool())
+        self.sets = self.rig.descriptor_sets(self.pool.handle, 16)
+        self.live_at_first = reclaimer.statistics().live
+        self.allocator = reclaim.CountingAllocator()
+        self.things, self.log, self.clock = [], [], itertools.count()
+        for command in "vkDestroyBuffer", "vkFreeDescriptorSets":
+            self.rig.spy.before(command, lambda call: self.log.extend(call.handles))
+        self.during_submit = lambda: None
+        self.rig.spy.before("vkQueueSubmit", lambda _: outcome(in_thread(self.during_submit)))
+
+    def teardown(self):
+        for timeline in range(2):
+            self.signal(timeline, 10)
+        self.queue.last.wait_sync(PATIENCE)
+        self.rig.reclaimer.close(device_idle=True)
+        # A set that is still there goes with its pool.
+        keyed = [t for t in self.things if t.key and (t.key in self.log or not t.in_pool)]
+        assert sorted(self.log) == sorted(thing.key for thing in keyed)
+        expected = {thing.key: thing.allocator and words_of(thing.allocator) for thing in keyed}
+        assert all(c.allocator == expected[c.handles[0]] for c in self.rig.calls("vkDestroyBuffer"))
+
+    def at(self, after):
+        return [self.timelines[timeline].at(value) for timeline, value in after]
+
+    def tracked(self, pick):
+        tracked = [thing for thing in self.things if thing.resource]
+        return tracked[pick % len(tracked)] if tracked else self.new_tracked(False)
+
+    def new_buffer(self, with_allocator):
+        allocator = self.allocator if with_allocator else None
+        buffer = self.rig.gpu.create_buffer(allocator=allocator)
+        self.things.append(Thing(address(buffer), allocator))
+        return buffer, self.things[-1]
+
+    def new_tracked(self, with_allocator):
+        buffer, thing = self.new_buffer(with_allocator)
+        thing.resource = self.rig.reclaimer.track(buffer, allocator=thing.allocator)
+        return thing
+
+    def retired(self, thing, after):
+        thing.points.update(after)
+        thing.retired_as = next(self.clock)
+
+    def retire_tracked_thing(self, thing, after):
+        thing.resource.retire(self.at(after) or None)
+        self.retired(thing, after)
+        if self.recording and not after:
+            thing.in_recording = thing.was_held = True
+
+    def advance_queue(self):
+        passed = itertools.takewhile(lambda gate: gate[1] <= self.counters[gate[0]], self.gates)
+        self.counters[QUEUE] = len(list(passed))
+
+    def refused(self, call, *things):
+        if all(thing.retired_as is None for thing in things):
+            return False
+        with pytest.raises(AlreadyRetiredError):
+            call()
+        return True
+
+    @rule(with_allocator=st.booleans())
+    def track(self, with_allocator):
+        self.new_tracked(with_allocator)
+
+    @rule(pick=picks, point=points)
+    def use(self, pick, point):
+        thing = self.tracked(pick)
+        if not self.refused(use := lambda: thing.resource.use(*self.at([point])), thing):
+            use()
+            thing.points.add(point)
+
+    @rule(first=picks, second=picks)
+    def hold(self, first, second):
+        holder, held = self.tracked(first), self.tracked(second)
+        if self.refused(hold := lambda: holder.resource.hold(held.resource), holder, held):
+            return
+        if held in holder.above():
+            with pytest.raises(ValueError, match="cycle"):
+                hold()
+        else:
+            hold()
+            held.holders.add(holder)
+            held.was_held = True
+
+    @rule(pick=picks)
+    def clear_holds(self, pick):
+        holder = self.tracked(pick)
+        if not self.refused(holder.resource.clear_holds, holder):
+            holder.resource.clear_holds()
+            cleared = Thing()
+            self.retired(cleared, set().union(*(thing.points for thing in holder.above())))
+            cleared.in_recording = any(thing.in_recording for thing in holder.above())
+            self.things.append(cleared)
+            for thing in self.things:
+                if holder in thing.holders:
+                    thing.holders ^= {holder, cleared}
+
+    @rule(pick=picks, after=st.lists(points, max_size=2))
+    def retire_tracked(self, pick, after):
+        thing = self.tracked(pick)
+        if not self.refused(lambda: thing.resource.retire(self.at(after) or None), thing):
+            self.retire_tracked_thing(thing, after)
+
+    @rule()
+    def track_a_set(self):
+        if self.sets:
+            handle = self.sets.pop()
+            resource = self.rig.reclaimer.track(handle, pool=self.pool)
+            self.things.append(Thing(address(handle), None, resource, was_held=True, in_pool=True))
+
+    @rule(pick=picks, gate=st.tuples(st.integers(0, 1), st.integers(0, 5)), race=st.booleans())
+    def submit(self, pick, gate, race):
+        """With `race`, another thread retires the object and explains it during the submit."""
+        thing = self.tracked(pick)
+
+        def submit():
+            self.queue.submit([], uses=[thing.resource], after=self.at([gate]))
+
+        def retire_and_explain():
+            self.retire_tracked_thing(thing, [])
+            self.explain(pick)
+
+        if not self.refused(submit, thing):
+            self.gates.append(gate)
+            self.advance_queue()
+            thing.points.add((QUEUE, len(self.gates)))
+            thing.was_held |= race
+            self.during_submit = retire_and_explain if race else lambda: None
+            submit()
+            self.explain(pick)
+
+    @rule(after=st.lists(points, max_size=2))
+    def begin_or_end_a_recording(self, after):
+        if self.recording is None:
+            self.recording = self.rig.reclaimer.recording()
+            return
+        self.recording.end(self.at(after))
+        self.recording = None
+        for thing in self.things:
+            if thing.in_recording:
+                thing.points.update(after)
+                thing.in_recording = False
+
+    @rule(pick=picks)
+    def explain(self, pick):
+        thing = self.tracked(pick)
+        explanation = self.rig.reclaimer.explain(thing.resource)
+        causes = {each.why for each in explanation.obstacles}
+        assert str(explanation)
+        assert ("live" in causes) == (thing.retired_as is None)
+        if any(value > self.counters[timeline] for timeline, value in thing.points):
+            assert causes & {"timeline", "holder", "recording"}
+
+    @rule()
+    def statistics_and_explain_agree_with_the_model(self):
+        self.all_that_is_due_goes()
+        statistics, explanation = self.rig.reclaimer.statistics(), self.rig.reclaimer.explain()
+        retired = [thing for thing in self.things if thing.key and thing.retired_as is not None]
+        live = self.live_at_first + sum(thing.retired_as is None for thing in self.things)
+        assert (statistics.live, explanation.live) == (live, live)
+        assert statistics.destroyed == len(self.log)
+        assert statistics.pending == len(retired) - len(self.log)
+        assert sum(each.count for each in explanation.obstacles) == statistics.pending
+        assert all(
+            bool(each.oldest_age) == bool(each.pending) for each in statistics.kinds.values()
+        )
+
+    @rule(after=st.lists(points, max_size=2), with_allocator=st.booleans())
+    def retire_raw(self, after, with_allocator):
+        buffer, thing = self.new_buffer(with_allocator)
+        given = self.at(after)
+        given = given[0] if len(given) == 1 else given or reclaim.NOW
+        self.rig.reclaimer.retire(buffer, given, allocator=thing.allocator)
+        self.retired(thing, after)
+
+    @rule(after=st.lists(points, max_size=2))
+    def defer(self, after):
+        thing = Thing(-1 - len(self.things))
+        self.things.append(thing)
+        self.rig.reclaimer.defer(lambda: self.log.append(thing.key), self.at(after))
+        self.retired(thing, after)
+
+    @rule(timeline=st.integers(0, TIMELINES - 1), step=st.integers(1, 3))
+    def signal(self, timeline, step):
+        self.counters[timeline] += step
+        self.advance_queue()
+        if semaphore := self.timelines[timeline].semaphore:
+            self.rig.gpu.signal(semaphore, self.counters[timeline])
+        else:
+            self.timelines[timeline].signal(self.counters[timeline])
+
+    @rule(budget=st.sampled_from([0, None]))
+    def collect(self, budget):
+        self.rig.reclaimer.collect(budget)
+
+    @rule()
+    def all_that_is_due_goes(self):
+        self.queue.timeline.at(self.counters[QUEUE]).wait_sync(PATIENCE)
+        self.rig.settle()
+        assert set(self.log) == {t.key for t in self.things if t.key and t.is_due(self.counters)}
+
+    @invariant()
+    def nothing_goes_early_twice_or_out_of_order(self):
+        log = self.log.copy()
+        assert len(set(log)) == len(log)
+        place = {key: position for position, key in enumerate(log)}
+        for thing in (thing for thing in self.things if thing.key and thing.key in place):
+            assert thing.is_due(self.counters)
+            ahead = [holder for holder in thing.holders if holder.key]
+            if len(thing.points) == 1:
+                ahead += [
+                    other
+                    for other in self.things
+                    if other.key
+                    and other.points == thing.points
+                    and not (other.was_held or thing.was_held or other.retired_as is None)
+                    and other.retired_as < thing.retired_as
+                ]
+            assert all(place.get(other.key, len(log)) < place[thing.key] for other in ahead)
+
+
+def test_the_guarantees_hold_under_random_use(gpu, background):
+    run_state_machine_as_test(
+        lambda: Machine(gpu, background),
+        settings=settings(
+            max_examples=60,
+            stateful_step_count=60,
+            derandomize=True,
+            phases=[Phase.generate],  # To shrink a failure on the device takes minutes.
+            deadline=None,
+            database=None,
+            suppress_health_check=list(HealthCheck),
+        ),
+    )

@@ -1,0 +1,197 @@
+"""What the engine's tests do again and again."""
+
+import concurrent.futures
+import contextlib
+import mmap
+import subprocess
+import sys
+import textwrap
+import threading
+
+import trio
+import vulkan as vk
+
+import reclaim
+
+from support import address, preferred_device
+
+DEVICE_LOST = -4
+OUT_OF_HOST_MEMORY = -1
+OUT_OF_DEVICE_MEMORY = -2
+PATIENCE = 20
+
+
+class Rig:
+    def __init__(self, gpu, spy, reclaimer=None, **settings):
+        self.gpu, self.spy = gpu, spy
+        self.reclaimer = reclaimer or reclaim.Reclaimer(
+            gpu.device,
+            reclaim.Config(**{"stall_after": 600, **settings}),
+            get_device_proc_addr=spy.get_device_proc_addr,
+        )
+        self._layout = None
+
+    def finish(self):
+        self.spy.restore()
+        self.gpu._wait_idle()
+        self.reclaimer.close(device_idle=True)
+
+    def buffers(self, count, allocator=None):
+        return [self.gpu.create_buffer(allocator=allocator) for _ in range(count)]
+
+    def tracked(self, count, **options):
+        return [self.reclaimer.track(buffer, **options) for buffer in self.buffers(count)]
+
+    def settle(self):
+        """Return once all that can go has gone, so that a test can also assert what has not."""
+        engine = self.reclaimer._engine
+
+        def is_still():
+            destroyed = engine.destroyed
+            self.reclaimer.collect()
+            engine.settle()
+            was_busy = engine.busy
+            self.reclaimer.collect()
+            return not (was_busy or engine.busy) and engine.destroyed == destroyed
+
+        self.spy.wait_for(lambda: is_still() or is_still())
+
+    def gone(self, *handles):
+        """Those of `handles` that are destroyed, in the order of their destroys."""
+        self.settle()
+        by_address = {address(handle): handle for handle in handles}
+        return [by_address[value] for value in self.spy.destroyed if value in by_address]
+
+    def calls(self, command):
+        return [call for call in self.spy.calls if call.command == command]
+
+    def block(self, command):
+        """Make the next call of `command` wait. Returns the events `entered` and `proceed`."""
+        entered, proceed = threading.Event(), threading.Event()
+
+        def hook(_call):
+            if not entered.is_set():
+                entered.set()
+                assert proceed.wait(PATIENCE)
+
+        self.spy.before(command, hook)
+        return entered, proceed
+
+    def command_pool(self):
+        info = vk.VkCommandPoolCreateInfo(queueFamilyIndex=self.gpu.queue_family)
+        return vk.vkCreateCommandPool(self.gpu.device, info, None)
+
+    def command_buffers(self, pool, count):
+        info = vk.VkCommandBufferAllocateInfo(commandPool=pool, commandBufferCount=count)
+        return list(vk.vkAllocateCommandBuffers(self.gpu.device, info))
+
+    def descriptor_pool(self, can_free=True):
+        size = vk.VkDescriptorPoolSize(vk.VK_DESCRIPTOR_TYPE_STORAGE_BUFFER, 16)
+        info = vk.VkDescriptorPoolCreateInfo(flags=int(can_free), maxSets=16, pPoolSizes=[size])
+        return vk.vkCreateDescriptorPool(self.gpu.device, info, None)
+
+    def descriptor_sets(self, pool, count):
+        if self._layout is None:
+            info = vk.VkDescriptorSetLayoutCreateInfo()
+            self._layout = self.reclaimer.create(vk.vkCreateDescriptorSetLayout, info)
+        info = vk.VkDescriptorSetAllocateInfo(
+            descriptorPool=pool, pSetLayouts=[self._layout.handle] * count
+        )
+        return list(vk.vkAllocateDescriptorSets(self.gpu.device, info))
+
+    def fence(self):
+        return vk.vkCreateFence(self.gpu.device, vk.VkFenceCreateInfo(), None)
+
+    def binary_semaphore(self):
+        return vk.vkCreateSemaphore(self.gpu.device, vk.VkSemaphoreCreateInfo(), None)
+
+
+@contextlib.asynccontextmanager
+async def open_rig(gpu, spy, **settings):
+    config = reclaim.Config(**{"stall_after": 600, **settings})
+    with trio.fail_after(PATIENCE):
+        async with reclaim.open_reclaimer(
+            gpu.device, config, get_device_proc_addr=spy.get_device_proc_addr
+        ) as reclaimer:
+            yield Rig(gpu, spy, reclaimer)
+
+
+def handles_of(resources):
+    return [resource.handle for resource in resources]
+
+
+def in_thread(function, *args, **kwargs):
+    """Start `function` on a new thread, and return its future."""
+    future = concurrent.futures.Future()
+
+    def run():
+        try:
+            future.set_result(function(*args, **kwargs))
+        except BaseException as error:
+            future.set_exception(error)
+
+    future.thread = threading.Thread(target=run)
+    future.thread.start()
+    return future
+
+
+def outcome(future):
+    future.thread.join(PATIENCE)
+    return future.result(0)
+
+
+class PythonAllocator:
+    """Callbacks written in Python, around the native allocator. `on_free` runs in each free."""
+
+    def __init__(self, on_free=lambda: None):
+        self.native = reclaim.CountingAllocator()
+        native = vk.ffi.cast("VkAllocationCallbacks *", self.native)
+
+        def free(user, memory):
+            on_free()
+            native.pfnFree(user, memory)
+
+        self._free = vk.ffi.callback("PFN_vkFreeFunction", free)
+        self.callbacks = vk.ffi.new("VkAllocationCallbacks *", native[0])
+        self.callbacks.pfnFree = self._free
+
+
+class OneBlockAllocator:
+    """Has one block to give, so that handle values repeat. `on_free` runs once it is free again."""
+
+    def __init__(self, on_free=lambda: None):
+        block = vk.ffi.from_buffer(mmap.mmap(-1, mmap.PAGESIZE))
+        spare = [block]
+
+        def allocate(_user, size, _alignment, _scope):
+            return spare.pop() if spare and size <= len(block) else vk.ffi.NULL
+
+        def refuse(*_):
+            return vk.ffi.NULL
+
+        def free(_user, memory):
+            if memory:
+                spare.append(block)
+                on_free()
+
+        self._functions = {
+            "pfnAllocation": vk.ffi.callback("PFN_vkAllocationFunction", allocate),
+            "pfnReallocation": vk.ffi.callback("PFN_vkReallocationFunction", refuse),
+            "pfnFree": vk.ffi.callback("PFN_vkFreeFunction", free),
+        }
+        self.callbacks = vk.ffi.new("VkAllocationCallbacks *", self._functions)
+
+
+def words_of(allocator):
+    return tuple(vk.ffi.cast("uintptr_t *", allocator)[0:6])
+
+
+def run_program(source, *options):
+    """Run a program in a new process, with `gpu` ready for it."""
+    prelude = (
+        "import os, sys, gc, reclaim, trio\n"
+        "from reclaim.testing import CallSpy, HeadlessDevice\n"
+        f"gpu = HeadlessDevice(device={preferred_device()!r})\n"
+    )
+    command = [sys.executable, *options, "-c", prelude + textwrap.dedent(source)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
