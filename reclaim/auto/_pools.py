@@ -15,7 +15,7 @@ from typing import Any
 from reclaim._core import Call, address, new_object
 from reclaim._errors import AlreadyRetiredError
 from reclaim._kinds import Kind
-from reclaim._scheduling import end_in_time, went_with_pool
+from reclaim._scheduling import are_reached, end_in_time, went_with_pool
 from reclaim._timeline import Point
 from reclaim.auto._allocators import Allocator
 from reclaim.auto._binding import elements, vk
@@ -151,7 +151,7 @@ class Pool(Object, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
     def free_unused(self) -> None:
         """Give back the room of each freed child whose own work is done, whatever else runs."""
         for child in self.pending():
-            if child.is_unused():
+            if child.is_unused() or (not self.created and are_reached(child.seen_uses.values())):
                 child.go_now()
         self.freed.run()
 

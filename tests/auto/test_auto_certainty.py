@@ -118,6 +118,19 @@ def test_what_native_code_made_is_kept_by_a_recording_like_any_other(app):
     assert app.destroys(buffer, memory, pool) == [1] * 3
 
 
+def test_a_command_buffer_that_native_code_made_and_recorded_outlasts_its_submit(app):
+    pool = vulkan.vkCreateCommandPool(app.device, vk.VkCommandPoolCreateInfo(), None)
+    info = vk.VkCommandBufferAllocateInfo(commandPool=pool, commandBufferCount=1)
+    commands = vulkan.vkAllocateCommandBuffers(app.device, info)[0]
+    vulkan.vkBeginCommandBuffer(commands, vk.VkCommandBufferBeginInfo())
+    vulkan.vkEndCommandBuffer(commands)
+    app.hold_queue()
+    app.submit(commands)
+    vk.vkFreeCommandBuffers(app.device, pool, 1, [commands])
+    assert app.destroys(commands) == [0]
+    vk.vkDestroyCommandPool(app.device, pool, None)
+
+
 def test_what_native_code_makes_and_destroys_is_neither_remembered_nor_destroyed_again(app):
     memory = app.memory(vk.VkMemoryRequirements(4096, 0, 1))
     commands, device = app.begin(app.command_pool()), _objects.devices[address(app.device)]

@@ -46,6 +46,8 @@ cdef class QueueBase:
         for each in named:
             Node.note_uses(each, uses)
             if each.kind is COMMAND_BUFFER:
+                if each.created is None:  # Or this use would be forgotten with it.
+                    device.pin(each)
                 note_submit(device, each.recording, uses, first_time)
         self.fence, self.point, self.last_value = fence, point, value
         for recording in first_time:
