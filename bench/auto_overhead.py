@@ -42,7 +42,8 @@ class _Program:
         timeline = vk.VkSemaphoreTypeCreateInfo(semaphoreType=vk.VK_SEMAPHORE_TYPE_TIMELINE)
         self.gate = vk.vkCreateSemaphore(device, vk.VkSemaphoreCreateInfo(pNext=timeline), None)
         self.gate_value = 0
-        info = vk.VkCommandPoolCreateInfo(queueFamilyIndex=family)
+        resettable = vk.VK_COMMAND_POOL_CREATE_RESET_COMMAND_BUFFER_BIT
+        info = vk.VkCommandPoolCreateInfo(flags=resettable, queueFamilyIndex=family)
         self.pool = vk.vkCreateCommandPool(device, info, None)
         info = vk.VkCommandBufferAllocateInfo(commandPool=self.pool, commandBufferCount=1)
         self.commands = vk.vkAllocateCommandBuffers(device, info)[0]
