@@ -11,6 +11,7 @@ from reclaim import AlreadyRetiredError, ClosedError, Kind, Reclaimer
 from reclaim import auto as vk
 from reclaim.auto import _objects
 
+from rig import OneBlockAllocator
 from support import address
 
 INFO = vulkan.VkBufferCreateInfo(size=SIZE, usage=0x23)
@@ -59,14 +60,14 @@ def test_the_same_python_object_raises_once_the_object_is_gone_too(app):
 
 
 def test_a_dict_may_keep_its_old_key_for_a_new_object_with_that_value(app, layer):
-    is_alive = {}
+    is_alive, one_block = {}, OneBlockAllocator()
     for _ in range(50):
-        is_alive[app.bare_buffer()] = True
+        is_alive[app.bare_buffer(one_block.callbacks)] = True
         (key,) = [key for key, alive in is_alive.items() if alive]
-        vk.vkDestroyBuffer(app.device, key, None)
+        vk.vkDestroyBuffer(app.device, key, one_block.callbacks)
         is_alive[key] = False
     assert len(app.spy.destroyed) == 50
-    assert layer or len(is_alive) < 50
+    assert layer or len(is_alive) == 1
 
 
 def test_a_destroy_through_a_cast_of_libs_function_is_seen(app):
@@ -88,14 +89,14 @@ def test_nothing_is_remembered_of_a_handle_object_that_the_program_drops(app):
 
 
 def test_native_code_may_make_an_object_with_the_value_of_a_destroyed_one(app, layer):
-    values = set()
+    values, one_block = set(), OneBlockAllocator()
     for _ in range(50):
         for maker in vk, vulkan:
-            buffer = maker.vkCreateBuffer(app.device, INFO, None)
+            buffer = maker.vkCreateBuffer(app.device, INFO, one_block.callbacks)
             values.add(address(buffer))
-            vk.vkDestroyBuffer(app.device, buffer, None)
+            vk.vkDestroyBuffer(app.device, buffer, one_block.callbacks)
     assert len(app.spy.destroyed) == 100
-    assert layer or len(values) < 50
+    assert layer or len(values) == 1
 
 
 def test_what_native_code_made_is_kept_by_a_recording_like_any_other(app):

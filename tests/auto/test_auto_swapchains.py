@@ -111,6 +111,7 @@ def test_a_creation_that_has_retired_its_old_swapchain_is_not_repeated(make_app)
     garbage = app.bare_buffer()
     app.hold_queue()
     vk.vkDestroyBuffer(app.device, garbage, None)
+    vk.vkDestroyFence(app.device, app.fence(), None)  # It stays, and so would be worth a retry.
 
     @vk.ffi.callback("PFN_vkCreateSwapchainKHR")
     def full(*_):

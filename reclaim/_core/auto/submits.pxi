@@ -44,11 +44,11 @@ cdef class QueueBase:
         if value > self.last_value + 1:  # The program has submitted through the reclaimer.
             device.note_unseen({self: self.timeline.at(value - 1)})
         for each in named:
-            Node.note_uses(each, uses)
+            note_latest(each, self, uses)
             if each.kind is COMMAND_BUFFER:
                 if each.created is None:  # Or this use would be forgotten with it.
                     device.pin(each)
-                note_submit(device, each.recording, uses, first_time)
+                note_submit(self, each.recording, uses, first_time)
         self.fence, self.point, self.last_value = fence, point, value
         for recording in first_time:
             device.graph.submitted(recording)
@@ -58,18 +58,27 @@ cdef class QueueBase:
             device.attend()
 
 
-cdef int note_submit(DeviceBase device, RecordingNode recording, dict uses, list first) except -1:
+cdef inline int note_latest(Node node, QueueBase queue, dict uses) except -1:
+    if len(node.last_uses) == 1 and queue in node.last_uses:
+        node.last_uses = uses  # No earlier submit to this queue can have a later point.
+    else:
+        Node.note_uses(node, uses)
+    return 0
+
+
+cdef int note_submit(QueueBase queue, RecordingNode recording, dict uses, list first) except -1:
+    cdef DeviceBase device = queue.device
     if recording is None or recording.is_opaque or not recording.is_ended:
         device.note_unseen(uses)  # Other code has recorded some of it.
     if recording is None:
         return 0
-    Node.note_uses(recording, uses)
+    note_latest(recording, queue, uses)
     if recording.follows_addresses:
         device.following_addresses.note_uses(uses)
     if not recording.submitted:
         first.append(recording)
     for secondary in recording.secondaries:
-        note_submit(device, secondary, uses, first)
+        note_submit(queue, secondary, uses, first)
     return 0
 
 

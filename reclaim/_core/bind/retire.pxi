@@ -86,8 +86,8 @@ cdef inline bint retire_bare(
     cdef Record model
     if kind == ANY_KIND or not owner.plain_kinds[kind]:
         return False
-    record_init(&model, 0, kind, QUEUED, 0)
-    model.size, model.lane = size, &engine.now
+    model.kind, model.size, model.allocator = kind, size, NULL
+    model.lane, model.value = &engine.now, 0
     if isinstance(after, PointBase) and (<PointBase>after).engine == engine:
         model.lane, model.value = (<PointBase>after).lane, (<PointBase>after).value
     elif after is not now_singleton and not (after is None and kinds.host_only[kind]):

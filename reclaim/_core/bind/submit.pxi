@@ -64,7 +64,8 @@ cdef PointBase run_submission(TimelineBase timeline, uint64_t queue, SubmissionR
             "the work is running, and the next submit's point will cover it"
             if submission.started else "nothing was submitted",
         )
-    owner.drop_references(2 * submission.after.count)
+    if submission.after.count:
+        owner.drop_references(2 * submission.after.count)
     return point_at(timeline, submission.value)
 
 

@@ -34,8 +34,11 @@ cdef inline Py_ssize_t queue_records(
         if record == NULL:
             discard_records(engine, first)
             return -1
-        model.handle, model.stamp, model.slot = handles[position], stamp + queued, record.slot
-        record[0] = model[0]
+        record[0] = Record(
+            handle=handles[position], value=model.value, stamp=stamp + queued, size=model.size,
+            next=NULL, chain=NULL, lane=lane, allocator=model.allocator, waited=model.waited,
+            slot=record.slot, kind=model.kind, state=QUEUED,
+        )
         index_add_at(engine, head, record)
         if first == NULL:
             first = record
