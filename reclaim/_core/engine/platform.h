@@ -81,11 +81,17 @@ static inline void lock(void) {
     note_lock(1);
 }
 
-/* Lets a thread that waits for the lock go first. A mutex alone would not: it is not fair. */
+/* Lets other threads go first: one that waits for the lock, since a mutex is not fair, and now and
+   then one that has been woken on this core, which would otherwise wait out a whole time slice. */
 static inline void yield_lock(void) {
-    uint64_t until = clock_ns() + 200000;
+    static _Thread_local uint64_t last_yield;
+    uint64_t now = clock_ns();
     unlock();
-    while (__atomic_load_n(&lock_contenders, __ATOMIC_RELAXED) > 0 && clock_ns() < until)
+    if (now - last_yield > 200000) {
+        sched_yield();
+        last_yield = clock_ns();
+    }
+    while (__atomic_load_n(&lock_contenders, __ATOMIC_RELAXED) > 0 && clock_ns() < now + 200000)
         sched_yield();
     lock();
 }
