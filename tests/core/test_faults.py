@@ -7,7 +7,15 @@ import vulkan as vk
 
 from reclaim import NOW, DeviceLostError, ReclaimError
 
-from rig import DEVICE_LOST, OUT_OF_DEVICE_MEMORY, OUT_OF_HOST_MEMORY, PATIENCE, in_thread, outcome
+from rig import (
+    DEVICE_LOST,
+    OUT_OF_DEVICE_MEMORY,
+    OUT_OF_HOST_MEMORY,
+    PATIENCE,
+    in_thread,
+    outcome,
+    run_program,
+)
 
 READ = "vkGetSemaphoreCounterValue"
 FAULTS = {
@@ -237,3 +245,42 @@ def test_a_loss_stops_a_batch_after_the_destroy_that_is_running(make_rig):
     assert [rig.spy.count(buffer) for buffer in buffers] == [1, 0, 0]
     rig.reclaimer.close()
     assert [rig.spy.count(buffer) for buffer in buffers] == [1, 1, 1]
+
+
+def test_a_memory_error_at_any_allocation_leaves_the_lock_free():
+    pytest.importorskip("_testcapi")
+    result = run_program(
+        """
+        import _testcapi
+
+        reclaimer = reclaim.Reclaimer(gpu.device, reclaim.Config(background=False))
+        queue, recording, failures = reclaimer.queue(gpu.queue), reclaimer.recording(), 0
+        engine = reclaimer._engine
+        for allowed in range(60):
+            holder, held, used = (reclaimer.track(gpu.create_buffer()) for _ in range(3))
+            holder.hold(held)
+            for call in (
+                held.retire,
+                holder.clear_holds,
+                lambda: reclaim._core.submit(
+                    queue.timeline, queue._address, (), [used], (), (), (), None, None
+                ),
+                lambda: reclaim._core.examine(engine, held, 5),
+                lambda: reclaim._core.survey(engine, 0),
+                engine.live_resources,
+            ):
+                try:
+                    _testcapi.set_nomemory(allowed, allowed + 1)
+                    call()
+                    _testcapi.remove_mem_hooks()
+                except MemoryError:
+                    _testcapi.remove_mem_hooks()
+                    failures += 1
+                engine.outstanding  # It takes the lock.
+        queue.last.wait_sync(10)
+        reclaimer.close(device_idle=True)
+        gpu.close()
+        print(failures > 20, gpu.messages)
+        """
+    )
+    assert result.stdout == "True []\n", result.stderr
