@@ -277,7 +277,7 @@ class Reclaimer(ReclaimerBase):
             self._reservations.release(claim)
 
     async def retry_allocation(self, allocate: Callable[[], T]) -> T:
-        """Return `allocate()`, retrying after VK_ERROR_OUT_OF_DEVICE_MEMORY as garbage is freed.
+        """Return `allocate()`, retrying as garbage is freed if memory or a pool has run out.
 
         The error is raised again when there is nothing left to wait for.
         """

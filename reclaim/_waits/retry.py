@@ -1,11 +1,10 @@
-"""Retries an allocation that ran out of device memory, as garbage is freed."""
+"""Retries an allocation that ran out of room, as garbage is freed."""
 
 import inspect
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
 from reclaim._core import WatermarkRef
-from reclaim._errors import VK_ERROR_OUT_OF_DEVICE_MEMORY
 from reclaim._runtime import Runtime
 from reclaim._waits.driver import Steps
 from reclaim._waits.progress import Progress
@@ -15,6 +14,14 @@ T = TypeVar("T")
 # Others may take what is freed, so later garbage is worth a wait too. But a running program always
 # has some, and an allocation that can never succeed must fail in the end.
 _MOST_BACKLOGS = 64
+# The driver's codes that freed garbage may cure, with the binding's exceptions for them.
+_NO_ROOM = {
+    -2: "VkErrorOutOfDeviceMemory",
+    -10: "VkErrorTooManyObjects",
+    -12: "VkErrorFragmentedPool",
+    -1000069000: "VkErrorOutOfPoolMemory",
+    -1000161000: "VkErrorFragmentation",
+}
 
 
 class Retry(Generic[T]):
@@ -40,7 +47,7 @@ class Retry(Generic[T]):
                 self.result = self._allocate()
                 return
             except Exception as error:
-                if not _is_out_of_device_memory(error) or engine.inside:
+                if not _is_lack_of_room(error) or engine.inside:
                     raise
                 self.error = error
             if progress.is_exhausted(backlog):
@@ -57,9 +64,10 @@ class Retry(Generic[T]):
             yield 0
 
 
-def _is_out_of_device_memory(error: Exception) -> bool:
-    names = {base.__name__ for base in type(error).__mro__}
-    return (
-        "VkErrorOutOfDeviceMemory" in names
-        or getattr(error, "result", None) == VK_ERROR_OUT_OF_DEVICE_MEMORY
-    )
+def _is_lack_of_room(error: Exception) -> bool:
+    if any(base.__name__ in _NO_ROOM.values() for base in type(error).__mro__):
+        return True
+    # For a code that it has with the wrong sign, the binding raises KeyError(code).
+    is_unmapped = type(error) is KeyError and len(error.args) == 1
+    code = error.args[0] if is_unmapped else getattr(error, "result", None)
+    return isinstance(code, int) and code in _NO_ROOM and (code < -1000 or not is_unmapped)

@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+from types import SimpleNamespace
 
 import pytest
 import trio
@@ -168,10 +169,33 @@ async def test_the_retry_happens_though_a_waiter_freed_the_garbage_first(make_ri
     assert await rig.reclaimer.retry_allocation(allocate) == "memory"
 
 
-def test_other_errors_are_not_retried(rig):
+@pytest.mark.parametrize("code", [-2, -10, -12, -1000069000, -1000161000])
+def test_each_code_for_a_lack_of_room_is_retried_as_the_binding_raises_it(rig, code):
+    pool, timeline = rig.descriptor_pool(), rig.reclaimer.host_timeline()
+    rig.reclaimer.track(pool)
+    (old,) = rig.descriptor_sets(pool, 1)
+    rig.reclaimer.retire(old, timeline.at(1), pool=pool)
+    real = vk.lib.vkAllocateDescriptorSets
+
+    @vk.ffi.callback("PFN_vkAllocateDescriptorSets")
+    def full_until_freed(*arguments):
+        if rig.spy.count(old):
+            return real(*arguments)
+        if not timeline.completed:
+            timeline.signal(1)
+        return code
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(vk._vulkan, "lib", SimpleNamespace(vkAllocateDescriptorSets=full_until_freed))
+        assert rig.reclaimer.retry_allocation_sync(lambda: rig.descriptor_sets(pool, 1), PATIENCE)
+    assert rig.spy.count(old) == 1
+
+
+@pytest.mark.parametrize("fail", [lambda: 1 / 0, lambda: {}[-2], lambda: {}[()]], ids=range(3))
+def test_other_errors_are_not_retried(rig, fail):
     rig.reclaimer.retire(rig.gpu.create_buffer(), rig.reclaimer.timeline().at(1))
-    with pytest.raises(ZeroDivisionError):
-        rig.reclaimer.retry_allocation_sync(lambda: 1 / 0)
+    with pytest.raises((ZeroDivisionError, KeyError)):
+        rig.reclaimer.retry_allocation_sync(fail, PATIENCE)
 
 
 async def test_tasks_far_back_in_line_are_not_woken(rig):
