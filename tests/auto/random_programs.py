@@ -204,7 +204,8 @@ class Program:
             commands = Thing(out[0])
         commands.uses, commands.once, handle = set(), bool(b % 2), commands.handle
         call("vkBeginCommandBuffer", handle, [vk.VkCommandBufferBeginInfo(flags=b % 2)])
-        usable = [each for each in self.sets if each.slots[0] in self.buffers]
+        needed = 1 if self.app.bears_stale_descriptors() else 2
+        usable = [each for each in self.sets if {*each.slots[:needed]} <= {*self.buffers}]
         if usable and a % 4:
             used = usable[b % len(usable)]
             call("vkCmdBindPipeline", handle, COMPUTE, self.kernel.pipeline)

@@ -59,6 +59,7 @@ def test_a_second_destroy_is_caught_in_the_middle_of_a_creation(app):
         with pytest.raises(AlreadyRetiredError):
             vk.vkDestroyBuffer(app.device, buffer, None)
 
+    app.hold_queue()  # Or the creation could be given the destroyed buffer's value.
     for line in itertools.count():
         buffer = app.bare_buffer()
         vk.vkDestroyBuffer(app.device, buffer, None)

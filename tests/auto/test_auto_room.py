@@ -257,7 +257,8 @@ def test_a_pending_object_goes_before_a_set_that_names_it_is_used_again(app, thr
     vk.vkEndCommandBuffer(commands)
     assert app.count(unused[0]) == 1
     app.settle()
-    app.submit(commands)
+    if app.bears_stale_descriptors():
+        app.submit(commands)
 
 
 def test_a_kept_object_stays_for_a_newer_recording_whose_set_names_it(app):

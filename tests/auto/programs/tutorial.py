@@ -74,6 +74,12 @@ class App:
         names = [self.vk.vkGetPhysicalDeviceProperties(each).deviceName for each in devices]
         return devices[next((i for i, name in enumerate(names) if "llvmpipe" in name), 0)]
 
+    def bears_stale_descriptors(self):
+        """Mesa 22's lavapipe reads the destroyed buffer of a binding that no shader uses."""
+        properties = self.vk.vkGetPhysicalDeviceProperties(self.physical)
+        is_old = properties.apiVersion < self.vk.VK_MAKE_VERSION(1, 4, 0)
+        return not (is_old and "llvmpipe" in properties.deviceName)
+
     def instance_function(self, name):
         return self.vk.vkGetInstanceProcAddr(self.instance, name)
 
