@@ -173,7 +173,8 @@ def test_a_batch_that_is_partly_made_is_not_repeated_and_what_it_made_is_known(a
 @pytest.mark.parametrize("kind", [Kind.SAMPLER, Kind.DEVICE_MEMORY])
 def test_garbage_never_takes_a_program_past_a_limit(app, kind):
     limits = _objects.devices[address(app.device)].limits
-    reported = vk.vkGetPhysicalDeviceProperties(app.physical).limits
+    properties = vk.vkGetPhysicalDeviceProperties(app.physical)  # It owns its `limits`.
+    reported = properties.limits
     assert [*limits.values()] == [
         reported.maxSamplerAllocationCount,
         reported.maxMemoryAllocationCount,
