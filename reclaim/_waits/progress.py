@@ -6,6 +6,10 @@ from reclaim import _pools
 from reclaim._core import EngineRef, WatermarkRef
 from reclaim._waits.driver import BLOCKING_SLICE
 
+# A look holds the lock over all tracked objects. Several waits that looked often would starve the
+# threads that destroy.
+_REST_PER_LOOK = 50
+
 
 class Progress:
     """What a wait for objects can still expect. Made when the wait begins."""
@@ -13,7 +17,7 @@ class Progress:
     def __init__(self, engine: EngineRef) -> None:
         self._engine = engine
         self._failures = engine.failures
-        self._looked_at = time.monotonic()
+        self._next_look = time.monotonic() + BLOCKING_SLICE
 
     def check(self) -> None:
         """Raise if the wait cannot end well."""
@@ -23,10 +27,12 @@ class Progress:
 
     def movable(self, backlog: WatermarkRef) -> tuple[int, int] | None:
         """The count and bytes that need only time, or None while too much moves to look."""
-        if self._engine.busy and time.monotonic() - self._looked_at < BLOCKING_SLICE:
+        start = time.monotonic()
+        if self._engine.busy and start < self._next_look:
             return None
         found = backlog.movable([p for p in self._engine.due_pools() if _pools.is_ownerless(p)])
-        self._looked_at = time.monotonic()
+        end = time.monotonic()
+        self._next_look = end + max(BLOCKING_SLICE, _REST_PER_LOOK * (end - start))
         return found
 
     def is_exhausted(self, backlog: WatermarkRef) -> bool:
