@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
+from reclaim import _errors
 from reclaim._core import WatermarkRef
 from reclaim._runtime import Runtime
 from reclaim._waits.driver import Steps
@@ -16,11 +17,11 @@ T = TypeVar("T")
 _MOST_BACKLOGS = 64
 # The driver's codes that freed garbage may cure, with the binding's exceptions for them.
 _NO_ROOM = {
-    -2: "VkErrorOutOfDeviceMemory",
-    -10: "VkErrorTooManyObjects",
-    -12: "VkErrorFragmentedPool",
-    -1000069000: "VkErrorOutOfPoolMemory",
-    -1000161000: "VkErrorFragmentation",
+    _errors.VK_ERROR_OUT_OF_DEVICE_MEMORY: "VkErrorOutOfDeviceMemory",
+    _errors.VK_ERROR_TOO_MANY_OBJECTS: "VkErrorTooManyObjects",
+    _errors.VK_ERROR_FRAGMENTED_POOL: "VkErrorFragmentedPool",
+    _errors.VK_ERROR_OUT_OF_POOL_MEMORY: "VkErrorOutOfPoolMemory",
+    _errors.VK_ERROR_FRAGMENTATION: "VkErrorFragmentation",
 }
 
 

@@ -13,7 +13,11 @@ from types import MappingProxyType
 from typing import Any
 
 from reclaim._core import Call, address, new_object
-from reclaim._errors import AlreadyRetiredError
+from reclaim._errors import (
+    VK_ERROR_FRAGMENTED_POOL,
+    VK_ERROR_OUT_OF_POOL_MEMORY,
+    AlreadyRetiredError,
+)
 from reclaim._kinds import Kind
 from reclaim._scheduling import are_reached, end_in_time, went_with_pool
 from reclaim._timeline import Point
@@ -26,8 +30,7 @@ from reclaim.auto._outbox import Outbox
 from reclaim.auto._room import OUT_OF_MEMORY, let_go_unused
 from reclaim.auto._sites import Site, caller
 
-_FRAGMENTED_POOL, _OUT_OF_POOL_MEMORY = -12, -1000069000
-_EXHAUSTED = OUT_OF_MEMORY | {_FRAGMENTED_POOL, _OUT_OF_POOL_MEMORY}
+_EXHAUSTED = OUT_OF_MEMORY | {VK_ERROR_FRAGMENTED_POOL, VK_ERROR_OUT_OF_POOL_MEMORY}
 _MOST_FREED = 4096  # Past this, a child waits only for its own work.
 NOTHING: Mapping[int, int] = MappingProxyType({})
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from time import monotonic
 from typing import Any
 
+from reclaim import _errors
 from reclaim._core import Call
 from reclaim._kinds import Kind
 from reclaim._scheduling import HALTED, end_in_time
@@ -16,10 +17,14 @@ from reclaim.auto._allocators import Allocator
 from reclaim.auto._binding import ffi, vk
 from reclaim.auto._objects import Device, Object, UsedByQueues
 
-# The driver's own codes, since the binding has some with the wrong sign.
-OUT_OF_MEMORY = frozenset({-1, -2})
-_TOO_MANY_OBJECTS, _FRAGMENTATION, _ADDRESS_TAKEN = -10, -1000161000, -1000257000
-_EXHAUSTED = OUT_OF_MEMORY | {_TOO_MANY_OBJECTS, _FRAGMENTATION, _ADDRESS_TAKEN}
+OUT_OF_MEMORY = frozenset(
+    {_errors.VK_ERROR_OUT_OF_HOST_MEMORY, _errors.VK_ERROR_OUT_OF_DEVICE_MEMORY}
+)
+_EXHAUSTED = OUT_OF_MEMORY | {
+    _errors.VK_ERROR_TOO_MANY_OBJECTS,
+    _errors.VK_ERROR_FRAGMENTATION,
+    _errors.VK_ERROR_INVALID_OPAQUE_CAPTURE_ADDRESS,
+}
 
 _UNPOOLED = [kind for kind in Kind if not kind.pool]
 _LEFT_FOR_OTHER_CODE = 64  # Of a limited kind: objects that native code may have made unseen.
