@@ -6,9 +6,8 @@ import os
 import sys
 import threading
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, Self, TypeVar
-
-import trio
 
 from reclaim import _foreign
 from reclaim._arguments import checked_name, checked_seconds
@@ -26,8 +25,8 @@ from reclaim._resource import Recording, Resource
 from reclaim._runtime import Runtime
 from reclaim._shutdown import Shutdown, note_on
 from reclaim._timeline import After, Point, Timeline
-from reclaim._waits.drain import drain_steps
-from reclaim._waits.driver import CHANGES
+from reclaim._waits.drain import Drains
+from reclaim._waits.loops import running_loop
 from reclaim._waits.reservations import Reservations
 from reclaim._waits.retry import Retry
 
@@ -52,6 +51,7 @@ class Reclaimer(ReclaimerBase):
         self._engine = self._runtime.engine
         self._device = _foreign.unshared(device)
         self._reservations = Reservations(self._runtime)
+        self._drains = Drains(self._runtime)
         self._queues: dict[int, Queue] = {}
         self._queues_lock = threading.RLock()
         self._shutdown = Shutdown(self._runtime)
@@ -243,23 +243,22 @@ class Reclaimer(ReclaimerBase):
 
     async def drain(self) -> None:
         """Wait until all retired before the call is destroyed, or held by a live object."""
-        await self._runtime.waits.wait(drain_steps(self._runtime, on_event_loop=True), CHANGES)
+        await self._runtime.waits.wait(self._drains.steps)
         self._runtime.raise_callback_errors()
 
     def drain_sync(self, timeout: float | None = None) -> None:
         """Like `drain`, but blocks. Raises TimeoutError after `timeout` seconds."""
         timeout = checked_seconds(timeout, "timeout")
-        steps = drain_steps(self._runtime, on_event_loop=False)
-        if not self._runtime.waits.block(steps, CHANGES, timeout):
+        if not self._runtime.waits.block(self._drains.steps, timeout):
             raise self._timeout_error("drain", timeout)
         self._runtime.raise_callback_errors()
 
     @contextlib.asynccontextmanager
     async def reserve(self, size: int) -> AsyncIterator[None]:
         """Wait for `size` bytes of room under `max_pending_bytes`, and keep it for the block."""
-        claim = self._reservations.claim(size, trio.lowlevel.current_task())
+        claim = self._reservations.claim(size, running_loop().current_task())
         try:
-            await self._reservations.wait(claim)
+            await self._runtime.waits.wait(partial(self._reservations.steps, claim))
             yield
         finally:
             self._reservations.release(claim)
@@ -270,7 +269,7 @@ class Reclaimer(ReclaimerBase):
         timeout = checked_seconds(timeout, "timeout")
         claim = self._reservations.claim(size, None)
         try:
-            if not self._reservations.block(claim, timeout):
+            if not self._runtime.waits.block(partial(self._reservations.steps, claim), timeout):
                 raise self._timeout_error(f"reserving {size} bytes", timeout)
             yield
         finally:
@@ -282,14 +281,14 @@ class Reclaimer(ReclaimerBase):
         The error is raised again when there is nothing left to wait for.
         """
         retry = Retry(self._runtime, allocate)
-        await self._runtime.waits.wait(retry.steps(on_event_loop=True), CHANGES)
+        await self._runtime.waits.wait(retry.steps)
         return retry.result
 
     def retry_allocation_sync(self, allocate: Callable[[], T], timeout: float | None = None) -> T:
         """Like `retry_allocation`, but blocks. Raises TimeoutError after `timeout` seconds."""
         timeout = checked_seconds(timeout, "timeout")
         retry = Retry(self._runtime, allocate)
-        if not self._runtime.waits.block(retry.steps(on_event_loop=False), CHANGES, timeout):
+        if not self._runtime.waits.block(retry.steps, timeout):
             raise self._timeout_error("the allocation", timeout) from retry.error
         return retry.result
 
@@ -299,7 +298,7 @@ class Reclaimer(ReclaimerBase):
         Raises ShutdownTimeoutError if something is left, and can then be called again.
         `device_idle=True` is your word that the device is idle, so that everything goes.
         """
-        self._runtime.waits.block(self._shutdown.steps(device_idle, on_event_loop=False), CHANGES)
+        self._runtime.waits.block(partial(self._shutdown.steps, device_idle))
         if not self._engine.forked:
             self._runtime.raise_callback_errors()
 

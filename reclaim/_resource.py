@@ -1,10 +1,10 @@
 """Tracked objects, and the recordings that cover them until their work is submitted."""
 
-from reclaim._core import RecordingBase, ResourceBase, Topic
+from reclaim._core import RecordingBase, ResourceBase
 from reclaim._errors import AlreadyRetiredError
 from reclaim._timeline import After
-from reclaim._waits.driver import CHANGES, Steps
 from reclaim._waits.progress import Progress
+from reclaim._waits.steps import WORK, Steps, Wait
 
 
 class Resource(ResourceBase):
@@ -17,13 +17,11 @@ class Resource(ResourceBase):
 
     async def wait_destroyed(self) -> None:
         """Wait until the object is destroyed, running this thread's owner work meanwhile."""
-        await self._engine.runtime.waits.wait(
-            self._steps(),
-            CHANGES,
-            lambda rung: bool(rung & Topic.WORK) or self._status not in ("live", "pending"),
-        )
+        await self._engine.runtime.waits.wait(self._steps)
 
-    def _steps(self) -> Steps:
+    def _steps(self, wait: Wait) -> Steps:
+        wait.topics = WORK
+        wait.for_destroy(self)
         runtime = self._engine.runtime
         progress = Progress(self._engine)
         while not self.destroyed:
@@ -31,7 +29,7 @@ class Resource(ResourceBase):
                 raise AlreadyRetiredError(
                     f"{self._describe()} is detached, so it is not ours to destroy"
                 )
-            pause = runtime.collect_slice(on_event_loop=True)
+            pause = runtime.collect_slice(wait)
             if not self.destroyed:
                 progress.check()
                 yield pause

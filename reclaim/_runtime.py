@@ -14,10 +14,11 @@ from reclaim._foreign import dispatchable_address
 from reclaim._resource import Resource
 from reclaim._stack import call_site
 from reclaim._timeline import Point
-from reclaim._waits.driver import BLOCKING_SLICE, Waits
+from reclaim._waits.driver import Waits
+from reclaim._waits.steps import BLOCKING_SLICE, Wait
 
-# A sleeping task can take two turns of trio's loop to resume, so a slice is well under 1 ms.
-_TRIO_SLICE = 0.0003
+# A sleeping task can take two turns of an event loop to resume, so a slice is well under 1 ms.
+_LOOP_SLICE = 0.0003
 _FREES_PER_SECOND_OF_BUDGET = 1_000_000
 _FEWEST_FREES = 256
 
@@ -110,9 +111,10 @@ class Runtime:
                 break
         return pause
 
-    def collect_slice(self, on_event_loop: bool) -> float | None:
+    def collect_slice(self, wait: Wait) -> float | None:
         """Collect for a moment, on behalf of a wait. Returns that wait's next pause."""
-        budget = _TRIO_SLICE if on_event_loop else BLOCKING_SLICE
+        on_event_loop = wait.loop is not None
+        budget = _LOOP_SLICE if on_event_loop else BLOCKING_SLICE
         return self.collect(budget, on_event_loop=on_event_loop).pause
 
     def raise_callback_errors(self) -> None:

@@ -8,13 +8,13 @@ import traceback
 import warnings
 from collections.abc import Callable
 
-from reclaim._core import LaneRef, ResourceBase, WatermarkRef
+from reclaim._core import LaneRef, ResourceBase
 from reclaim._diagnose.explain import explain_backlog
 from reclaim._diagnose.log import log_callback_errors, logger
 from reclaim._errors import ReclaimError, ShutdownTimeoutError
 from reclaim._runtime import Runtime
-from reclaim._waits.driver import BLOCKING_SLICE, Steps
 from reclaim._waits.progress import Progress
+from reclaim._waits.steps import BLOCKING_SLICE, CHANGES, Steps, Wait
 
 # Past the deadline, callbacks may still add work this many times over.
 _LAST_ROUNDS = 16
@@ -38,7 +38,7 @@ class Shutdown:
         self.stay_open: Callable[[], None] | None = None
         _unclosed.add(self)
 
-    def steps(self, device_idle: bool, on_event_loop: bool) -> Steps:
+    def steps(self, device_idle: bool, wait: Wait) -> Steps:
         if self._engine.forked:
             return
         self._runtime.refuse_reentry("close")
@@ -49,7 +49,7 @@ class Shutdown:
         try:
             _unclosed.add(self)
             if not self._finished:
-                yield from self._close(device_idle, on_event_loop)
+                yield from self._close(device_idle, wait)
         except BaseException:
             self._halt()
             raise
@@ -74,7 +74,8 @@ class Shutdown:
             if timeline and timeline._own_semaphore is not None:
                 self._in_doubt.add(timeline._own_semaphore)
 
-    def _close(self, device_idle: bool, on_event_loop: bool) -> Steps:
+    def _close(self, device_idle: bool, wait: Wait) -> Steps:
+        wait.topics = CHANGES
         runtime, engine = self._runtime, self._engine
         deadline = time.monotonic() + runtime.config.shutdown_timeout
         progress = Progress(engine)
@@ -91,9 +92,9 @@ class Shutdown:
             self._in_doubt.update(each for each in unused if not each._is_internal)
 
         while not engine.closed and self._retire_the_rest(device_idle):
-            pause = runtime.collect_slice(on_event_loop)
+            pause = runtime.collect_slice(wait)
             left = deadline - time.monotonic()
-            if left <= 0 or progress.is_exhausted(WatermarkRef(engine)):
+            if left <= 0 or progress.is_exhausted():
                 break
             yield min(left, BLOCKING_SLICE if pause is None else pause)
 
@@ -138,7 +139,7 @@ class Shutdown:
             if sys.is_finalizing() and time.monotonic() > deadline:
                 break  # Python has ended the other threads, in the middle of their callbacks.
             yield 0.001
-        self._runtime.waits.threaded = False
+        self._runtime.waits.note_threads_ended()
 
     def _report_live(self) -> None:
         live = [e for e in self._engine.live_resources() if not e._is_internal]
@@ -173,7 +174,7 @@ class Shutdown:
         deadline = time.monotonic() + (0 if self._engine.inside else _LONGEST_HALT)
         while not self._engine.stop_waiters() and time.monotonic() < deadline:
             time.sleep(0.001)
-        self._runtime.waits.threaded = False
+        self._runtime.waits.note_threads_ended()
         self._runtime.monitor.stop()
 
     def abandon(self) -> None:

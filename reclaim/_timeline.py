@@ -1,5 +1,6 @@
 """Timelines, and the points on them that objects wait for."""
 
+import functools
 import math
 import time
 import weakref
@@ -14,12 +15,13 @@ from reclaim._core import (
     ResourceBase,
     Source,
     TimelineBase,
-    Topic,
-    WaitRef,
     read_count,
 )
 from reclaim._errors import AlreadyRetiredError, driver_error
-from reclaim._waits.driver import BLOCKING_SLICE, Steps
+from reclaim._waits.steps import BLOCKING_SLICE, Steps, Wait
+
+# A driver may wake all threads that wait on a semaphore at each signal. Ours wake by value.
+_MOST_THREADS_IN_DRIVER = 4
 
 
 class Timeline(TimelineBase):
@@ -130,27 +132,24 @@ class Point(PointBase):
 
     async def wait(self) -> None:
         """Wait until the point is reached."""
-        lane = self.timeline._lane
-        await self.timeline._runtime.waits.wait(
-            self._steps(None),
-            Topic.PROGRESS,
-            lambda _: self.value <= lane.completed or lane.ended,
-        )
+        await self.timeline._runtime.waits.wait(self._steps)
 
     def wait_sync(self, timeout: float | None = None) -> None:
         """Block until the point is reached. Raises TimeoutError after `timeout` seconds."""
         timeout = checked_seconds(timeout, "timeout")
         if self._was_seen():
             return
-        deadline = math.inf if timeout is None else time.monotonic() + timeout
-        steps = self._steps(None if self.timeline._lane.source == Source.HOST else deadline)
-        if not self.timeline._runtime.waits.block(steps, Topic.PROGRESS, timeout):
+        lane, waits = self.timeline._lane, self.timeline._runtime.waits
+        deadline: float | None = math.inf if timeout is None else time.monotonic() + timeout
+        is_crowded = waits.threaded and lane.awaiters >= _MOST_THREADS_IN_DRIVER
+        if lane.source == Source.HOST or is_crowded:
+            deadline = None
+        if not waits.block(functools.partial(self._steps, block_until=deadline), timeout):
             raise TimeoutError(
-                f"{self!r} was not reached in {timeout} s; "
-                f"its timeline is at {self.timeline._lane.completed}"
+                f"{self!r} was not reached in {timeout} s; its timeline is at {lane.completed}"
             )
 
-    def _steps(self, block_until: float | None) -> Steps:
+    def _steps(self, wait: Wait, block_until: float | None = None) -> Steps:
         """With `block_until`, this thread waits in the driver; otherwise others watch for it."""
         lane = self.timeline._lane
         engine = self.timeline._runtime.engine
@@ -158,24 +157,21 @@ class Point(PointBase):
         if self._was_seen():
             return
         lane.read()
-        expectation = WaitRef(lane, self.value if block_until is None else 0)
-        try:
-            while not self._was_seen():
-                engine.check_working()
-                if lane.ended and not self._was_seen():
-                    if engine.closing:
-                        raise engine.closed_error()
-                    raise AlreadyRetiredError(f"{self!r} was not reached before its timeline ended")
-                if lane.failing and engine.failures > failures + 1:
-                    raise engine.failure()
-                if block_until is None:
-                    yield None
-                else:
-                    yield 0
-                    left = max(block_until - time.monotonic(), 0)
-                    lane.block(self.value, min(left, BLOCKING_SLICE))
-        finally:
-            expectation.end()
+        wait.for_value(lane, self.value if block_until is None else 0)
+        while not self._was_seen():
+            engine.check_working()
+            if lane.ended and not self._was_seen():
+                if engine.closing:
+                    raise engine.closed_error()
+                raise AlreadyRetiredError(f"{self!r} was not reached before its timeline ended")
+            if lane.failing and engine.failures > failures + 1:
+                raise engine.failure()
+            if block_until is None:
+                yield None
+            else:
+                yield 0
+                left = max(block_until - time.monotonic(), 0)
+                lane.block(self.value, min(left, BLOCKING_SLICE))
 
 
 After: TypeAlias = Point | Now | Iterable[Point | Now]

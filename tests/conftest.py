@@ -1,6 +1,9 @@
 """Fixtures: a validated device for each test, a call spy, and reclaimers on them."""
 
+import asyncio
 import contextlib
+import functools
+import inspect
 import os
 
 import pytest
@@ -80,6 +83,25 @@ def reclaimer(gpu):
 def logs():
     with structlog.testing.capture_logs() as logs:
         yield logs
+
+
+def pytest_generate_tests(metafunc):
+    """Each async test runs on both event loops, unless it is marked for one."""
+    if inspect.iscoroutinefunction(metafunc.function):
+        only = metafunc.definition.get_closest_marker("only_on")
+        if "loop" not in metafunc.fixturenames:
+            metafunc.fixturenames.append("loop")
+        metafunc.parametrize("loop", only.args if only else ["trio", "asyncio"])
+
+
+@pytest.hookimpl(tryfirst=True)  # pytest-trio takes the tests that are still async after this.
+def pytest_collection_modifyitems(items):
+    def on_asyncio(test):
+        return functools.wraps(test)(lambda **fixtures: asyncio.run(test(**fixtures)))
+
+    for item in items:
+        if inspect.iscoroutinefunction(item.obj) and item.callspec.params["loop"] == "asyncio":
+            item.obj = on_asyncio(item.obj)
 
 
 @pytest.hookimpl(wrapper=True)

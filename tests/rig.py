@@ -1,5 +1,6 @@
 """What the engine's tests do again and again."""
 
+import asyncio
 import concurrent.futures
 import contextlib
 import mmap
@@ -8,7 +9,9 @@ import sys
 import textwrap
 import threading
 
-import trio
+import anyio
+import sniffio
+import trio.testing
 import vulkan as vk
 
 import reclaim
@@ -109,11 +112,37 @@ class Rig:
 @contextlib.asynccontextmanager
 async def open_rig(gpu, spy, **settings):
     config = reclaim.Config(**{"stall_after": 600, **settings})
-    with trio.fail_after(PATIENCE):
+    with anyio.fail_after(PATIENCE):
         async with reclaim.open_reclaimer(
             gpu.device, config, get_device_proc_addr=spy.get_device_proc_addr
         ) as reclaimer:
             yield Rig(gpu, spy, reclaimer)
+
+
+async def until_blocked():
+    """Return once every other task is asleep."""
+    if sniffio.current_async_library() == "trio":
+        return await trio.testing.wait_all_tasks_blocked()
+    quiet_turns = 0
+    while quiet_turns < 3:  # A task that a pipe wakes takes two turns to show.
+        await asyncio.sleep(0)
+        awaited = [task._fut_waiter for task in asyncio.all_tasks() - {asyncio.current_task()}]
+        is_quiet = all(future is not None and not future.done() for future in awaited)
+        quiet_turns = quiet_turns + 1 if is_quiet else 0
+    return None
+
+
+@contextlib.contextmanager
+def assert_yields():
+    """The block lets other tasks run."""
+    if sniffio.current_async_library() == "trio":
+        with trio.testing.assert_checkpoints():
+            yield
+    else:
+        turns = []
+        asyncio.get_running_loop().call_soon(turns.append, True)
+        yield
+        assert turns
 
 
 def handles_of(resources):

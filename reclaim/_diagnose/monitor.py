@@ -2,15 +2,15 @@
 
 import contextlib
 import itertools
+import math
 import threading
 import time
 import traceback
 
-from reclaim._core import EngineRef, Topic, may_be_stalled
+from reclaim._core import BellRef, EngineRef, Topic, may_be_stalled
 from reclaim._diagnose.explain import Obstacle, Why, explain_backlog
 from reclaim._diagnose.log import logger
 from reclaim._stack import runs_only_finalizers
-from reclaim._waits.driver import Bell
 
 # An object with a live holder is not stalled, and neither is one that only awaits its turn.
 _STALLS = ("timeline", "recording", "owner_work", "pool")
@@ -49,15 +49,8 @@ class Monitor:
         self._thread: threading.Thread | None = None
 
     def start(self) -> None:
-        bell = Bell(self._engine)
-        thread = threading.Thread(
-            target=self._run, args=(bell,), name="reclaim-monitor", daemon=True
-        )
-        try:
-            thread.start()
-        except RuntimeError:
-            bell.close()
-            raise
+        thread = threading.Thread(target=self._run, name="reclaim-monitor", daemon=True)
+        thread.start()
         self._thread = thread
 
     def stop(self) -> None:
@@ -76,23 +69,23 @@ class Monitor:
             self._next_look = now + self._stall_after / 4
             self._log_stalls(now)
 
-    def _run(self, bell: Bell) -> None:
+    def _run(self) -> None:
         runs_only_finalizers()
-        with contextlib.closing(bell):
-            while True:
-                bell.listen(Topic.BACKLOG | Topic.SETTLED | Topic.TROUBLE)
-                if self._stopping:
-                    return
-                while self._engine.drop_references(500):
-                    time.sleep(0.0001)  # Hands the GIL back at once, not after 5 ms.
-                try:
-                    self.check()
-                except Exception:  # A broken logger must not end the monitoring.
-                    traceback.print_exc()
-                stalls_possible = self._engine.outstanding and not self._engine.lost
-                bell.wait(self._next_look - time.monotonic() if stalls_possible else None)
-                bell.listen(0)
-                self._released_by_stop.acquire(timeout=min(_REST, self._stall_after / 4))
+        bell = BellRef(self._engine)
+        while True:
+            bell.listen(Topic.BACKLOG | Topic.SETTLED | Topic.TROUBLE)
+            if self._stopping:
+                return
+            while self._engine.drop_references(500):
+                time.sleep(0.0001)  # Hands the GIL back at once, not after 5 ms.
+            try:
+                self.check()
+            except Exception:  # A broken logger must not end the monitoring.
+                traceback.print_exc()
+            stalls_possible = self._engine.outstanding and not self._engine.lost
+            bell.wait(self._next_look - time.monotonic() if stalls_possible else math.inf)
+            bell.listen(0)
+            self._released_by_stop.acquire(timeout=min(_REST, self._stall_after / 4))
 
     def _log_failures(self, now: float) -> None:
         failures, lost = self._engine.failures, self._engine.lost

@@ -1,13 +1,15 @@
 """Whether a wait for objects to be destroyed can still end, and when to look again."""
 
 import time
+from collections.abc import Callable
+from typing import Any
 
 from reclaim import _pools
-from reclaim._core import EngineRef, WatermarkRef
-from reclaim._waits.driver import BLOCKING_SLICE
+from reclaim._core import EngineRef, WatermarkRef, has_movable, has_movable_bytes
+from reclaim._waits.steps import BLOCKING_SLICE
 
-# A look holds the lock over all tracked objects. Several waits that looked often would starve the
-# threads that destroy.
+# A look holds the lock over all objects that wait for the application. If those are many, waits
+# that looked often would starve the threads that destroy.
 _REST_PER_LOOK = 50
 
 
@@ -18,6 +20,7 @@ class Progress:
         self._engine = engine
         self._failures = engine.failures
         self._next_look = time.monotonic() + BLOCKING_SLICE
+        self._is_look_owed = False
 
     def check(self) -> None:
         """Raise if the wait cannot end well."""
@@ -25,21 +28,30 @@ class Progress:
         if self._engine.failures > self._failures + 1 and self._engine.failing:
             raise self._engine.failure()
 
-    def movable(self, backlog: WatermarkRef) -> tuple[int, int] | None:
-        """The count and bytes that need only time, or None while too much moves to look."""
+    def is_exhausted(self, backlog: WatermarkRef | None = None) -> bool:
+        """Whether all that is left, of `backlog` if given, waits for the application."""
+        has_objects = self._engine.outstanding if backlog is None else backlog.has_objects
+        return not (has_objects and self._look(has_movable, backlog))
+
+    def has_room(self, room: int) -> bool:
+        """Whether the pending bytes fit, but for those that wait for the application."""
+        return not self._look(has_movable_bytes, room)
+
+    def _look(self, is_there_more: Callable[..., bool], bound: Any) -> bool:
+        """True without a look while too much moves."""
         start = time.monotonic()
         if self._engine.busy and start < self._next_look:
-            return None
-        found = backlog.movable([p for p in self._engine.due_pools() if _pools.is_ownerless(p)])
+            self._is_look_owed = True
+            return True
+        ownerless = [pool for pool in self._engine.due_pools() if _pools.is_ownerless(pool)]
+        found = is_there_more(self._engine, bound, ownerless)
         end = time.monotonic()
         self._next_look = end + max(BLOCKING_SLICE, _REST_PER_LOOK * (end - start))
+        self._is_look_owed = False
         return found
-
-    def is_exhausted(self, backlog: WatermarkRef) -> bool:
-        return backlog.remaining == 0 or (self.movable(backlog) or (1, 0))[0] == 0
 
     def until_next_look(self, pause: float | None) -> float | None:
         """No ring is sure when a look was put off, or when a pool's thread ends."""
-        if pause is None and (self._engine.busy or self._engine.due_pools()):
+        if pause is None and (self._is_look_owed or self._engine.due_pools()):
             return BLOCKING_SLICE
         return pause

@@ -7,8 +7,8 @@ from typing import Generic, TypeVar
 from reclaim import _errors
 from reclaim._core import WatermarkRef
 from reclaim._runtime import Runtime
-from reclaim._waits.driver import Steps
 from reclaim._waits.progress import Progress
+from reclaim._waits.steps import CHANGES, Steps, Wait
 
 T = TypeVar("T")
 
@@ -37,7 +37,10 @@ class Retry(Generic[T]):
         self._allocate = allocate
         self.error: Exception | None = None
 
-    def steps(self, on_event_loop: bool) -> Steps:
+    def steps(self, wait: Wait) -> Steps:
+        if wait.loop is not None:
+            yield 0  # Now, since a cancellation after the allocation would lose its result.
+        wait.topics = CHANGES
         engine = self._runtime.engine
         progress = Progress(engine)
         backlog, backlogs = WatermarkRef(engine), 1
@@ -55,13 +58,13 @@ class Retry(Generic[T]):
                 if backlogs == _MOST_BACKLOGS:
                     raise self.error
                 backlog, backlogs = WatermarkRef(engine), backlogs + 1
-            pause = self._runtime.collect_slice(on_event_loop)
+            pause = self._runtime.collect_slice(wait)
             while engine.destroyed == destroyed:
                 progress.check()
-                if progress.is_exhausted(WatermarkRef(engine)) and engine.destroyed == destroyed:
+                if progress.is_exhausted() and engine.destroyed == destroyed:
                     raise self.error
                 yield progress.until_next_look(pause)
-                pause = self._runtime.collect_slice(on_event_loop)
+                pause = self._runtime.collect_slice(wait)
             yield 0
 
 

@@ -5,11 +5,10 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from typing import Self
 
-import trio
-
 from reclaim import NOW, ClosedError, Point, Queue, Reclaimer, Recording
 from reclaim._arguments import checked_seconds
 from reclaim._scheduling import are_reached, note_work, wait_for_all
+from reclaim._waits.loops import running_loop
 
 
 class Frame:
@@ -105,7 +104,7 @@ class Frames:
     async def begin(self) -> AsyncIterator[Frame]:
         """Wait for a free slot, then run the block as one frame. Leaving it never waits."""
         with self._exclusive():
-            await trio.lowlevel.checkpoint()
+            await running_loop().checkpoint()
             for point in self._slots[self._next_slot]:
                 await point.wait()
             with self._frame() as frame:

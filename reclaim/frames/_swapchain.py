@@ -11,10 +11,9 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Self
 
-import trio
-
 from reclaim import ClosedError, Point, Reclaimer, Resource, UnsupportedKindError
 from reclaim._arguments import checked_seconds
+from reclaim._waits.loops import running_loop
 from reclaim.frames._frames import Frames
 
 _WAIT_SLICE = 0.05  # A wait inside the driver cannot be interrupted, so Ctrl-C needs short ones.
@@ -145,11 +144,12 @@ class Swapchain:
 
     async def acquire(self) -> SwapchainImage | None:
         """Return the next image, or None if `recreate` is needed first."""
-        await trio.lowlevel.checkpoint()
+        loop = running_loop()
+        await loop.checkpoint()
         while self._can_acquire():
             if image := self._try_acquire(0.0):
                 return image
-            await trio.sleep(self._reclaimer.config.poll_interval)
+            await loop.sleep(self._reclaimer.config.poll_interval)
         return None
 
     def present(self, image: SwapchainImage) -> None:

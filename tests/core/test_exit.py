@@ -75,18 +75,20 @@ def test_a_forked_child_collects_garbage_and_exits_without_a_vulkan_call(backgro
     assert (result.stdout.split(), result.stderr) == (["3"] * 2 + ["4", "[]"], "")
 
 
-@pytest.mark.parametrize("wait", ["r.drain_sync()", "trio.run(r.drain)", "point.wait_sync()"])
+@pytest.mark.parametrize(
+    "wait", ["r.drain_sync()", "trio.run(r.drain)", "asyncio.run(r.drain())", "point.wait_sync()"]
+)
 def test_ctrl_c_ends_a_stalled_wait_and_destroys_nothing(background, wait):
     result = run_program(
         f"""
-        import signal, threading
+        import asyncio, signal, threading
         signal.signal(signal.SIGINT, signal.default_int_handler)
         r = reclaim.Reclaimer(gpu.device, reclaim.Config(background={background}))
         point, main = r.timeline().at(1), threading.get_ident()
 
         def is_waiting():
             frame = sys._current_frames()[main]
-            return frame.f_code.co_name in ("wait", "_steps", "get_events")
+            return frame.f_code.co_name in ("block", "_steps", "get_events", "select")
 
         def interrupt():
             CallSpy().wait_for(lambda: started and is_waiting())

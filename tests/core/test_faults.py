@@ -1,5 +1,6 @@
 """Device loss and driver errors, injected into each call that the reclaimer makes."""
 
+import anyio
 import pytest
 import trio
 import trio.testing
@@ -15,6 +16,7 @@ from rig import (
     in_thread,
     outcome,
     run_program,
+    until_blocked,
 )
 
 READ = "vkGetSemaphoreCounterValue"
@@ -41,9 +43,11 @@ def test_a_loss_wakes_every_waiter_and_close_destroys_each_object_once(
         in_thread(host.at(1).wait_sync),
         in_thread(rig.reclaimer.drain_sync),
         in_thread(rig.reclaimer.reserve_sync(5).__enter__),
-        in_thread(trio.run, timeline.at(1).wait),
-        in_thread(trio.run, rig.reclaimer.drain),
-        in_thread(trio.run, resource.wait_destroyed),
+        *(
+            in_thread(anyio.run, wait, backend=loop)
+            for wait in (timeline.at(1).wait, rig.reclaimer.drain, resource.wait_destroyed)
+            for loop in ("trio", "asyncio")
+        ),
     ]
     rig.spy.wait_for(lambda: rig.calls("vkWaitSemaphores"))
     fault(rig.spy)
@@ -141,7 +145,12 @@ def test_a_lasting_error_wakes_the_waiters_and_work_resumes_after_it(rig):
     rig.spy.fail(READ, OUT_OF_HOST_MEMORY, times=None)
     rig.gpu.signal(timeline.semaphore, 1)
     rig.reclaimer.retire(buffer, timeline.at(1))
-    for wait in (rig.reclaimer.drain_sync, lambda: trio.run(timeline.at(1).wait)):
+    point = timeline.at(1)
+    for wait in (
+        rig.reclaimer.drain_sync,
+        lambda: trio.run(point.wait),
+        lambda: anyio.run(point.wait, backend="asyncio"),
+    ):
         with pytest.raises(ReclaimError, match="OUT_OF_HOST_MEMORY"):
             wait()
     assert rig.gone(buffer) == []
@@ -185,9 +194,9 @@ async def test_close_after_a_loss_ends_while_a_task_still_waits(make_rig):
         with pytest.raises(ReclaimError):
             await point.wait()
 
-    async with trio.open_nursery() as nursery:
+    async with anyio.create_task_group() as nursery:
         nursery.start_soon(wait)
-        await trio.testing.wait_all_tasks_blocked()
+        await until_blocked()
         rig.spy.fail("vkWaitSemaphores", DEVICE_LOST)
         with pytest.raises(DeviceLostError):
             rig.reclaimer.drain_sync(PATIENCE)

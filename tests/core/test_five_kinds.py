@@ -12,6 +12,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import anyio
 import pytest
 import trio
 import vulkan as vk
@@ -30,7 +31,7 @@ FACTORS = [3, 40, 500]
 with_and_without_threads = pytest.mark.parametrize(
     "background", [True, False], ids=["threads", "no threads"]
 )
-both_openers = pytest.mark.parametrize("service", [False, True], ids=["plain", "trio"])
+both_openers = pytest.mark.parametrize("service", [False, True], ids=["plain", "service"])
 with_and_without_allocator = pytest.mark.parametrize(
     "counted", [True, False], ids=["allocator", "no allocator"]
 )
@@ -95,14 +96,14 @@ class Scene:
         return self.queue.submit([work.job.commands], uses=work.uses)
 
     async def until_destroyed(self, resource):
-        """Only a reclaimer without threads and without trio is given any help."""
+        """Only a reclaimer without threads and without the service is given any help."""
 
         def gone():
             if not self.automatic:
                 self.reclaimer.collect()
             return resource.destroyed
 
-        await trio.to_thread.run_sync(self.spy.wait_for, gone)
+        await anyio.to_thread.run_sync(self.spy.wait_for, gone)
 
     async def destroy_what_is_due(self):
         """Once a later retire on this timeline is gone, the earlier ones have had their turn."""

@@ -4,14 +4,13 @@ import gc
 import threading
 import weakref
 
+import anyio
 import pytest
-import trio
-import trio.testing
 import vulkan as vk
 
 from reclaim import NOW, AlreadyRetiredError, Kind
 
-from rig import PATIENCE, handles_of, in_thread, outcome
+from rig import PATIENCE, handles_of, in_thread, outcome, until_blocked
 from support import address
 
 
@@ -271,10 +270,10 @@ async def test_a_drain_ends_when_the_thread_that_it_waits_for_does(rig):
 
     working = in_thread(work)
     assert retired.wait(PATIENCE)
-    with trio.fail_after(PATIENCE):
-        async with trio.open_nursery() as nursery:
+    with anyio.fail_after(PATIENCE):
+        async with anyio.create_task_group() as nursery:
             nursery.start_soon(rig.reclaimer.drain)
-            await trio.testing.wait_all_tasks_blocked()
+            await until_blocked()
             leave.set()
     outcome(working)
     assert rig.reclaimer.statistics().pending == 1

@@ -5,14 +5,13 @@ import os
 import sys
 import threading
 
+import anyio
 import pytest
-import trio
-import trio.testing
 import vulkan as vk
 
 from reclaim import NOW, AlreadyRetiredError
 
-from rig import PATIENCE, OneBlockAllocator, in_thread, outcome
+from rig import PATIENCE, OneBlockAllocator, in_thread, outcome, until_blocked
 from support import address
 
 
@@ -279,9 +278,9 @@ async def test_waiters_block_only_for_values_that_are_wanted_and_take_up_a_lower
     rig.reclaimer.retire(early, timeline.at(30))
     rig.gpu.signal(timeline.semaphore, 30)
     rig.spy.wait_for(lambda: rig.spy.count(early))
-    async with trio.open_nursery() as nursery:
+    async with anyio.create_task_group() as nursery:
         nursery.start_soon(timeline.at(40).wait)
-        await trio.testing.wait_all_tasks_blocked()
+        await until_blocked()
         rig.gpu.signal(timeline.semaphore, 40)
     proceed.set()
     rig.gpu.signal(timeline.semaphore, 50)

@@ -5,8 +5,8 @@ import inspect
 import json
 import threading
 
+import anyio
 import pytest
-import trio
 
 from reclaim import NOW, AlreadyRetiredError, Kind, Reclaimer
 
@@ -130,9 +130,9 @@ def test_owner_work_that_nobody_collects_raises_the_stall_warning(make_rig, logs
 async def test_the_service_warns_of_a_stalled_host_timeline_with_no_thread(gpu, spy, logs):
     async with open_rig(gpu, spy, background=False, stall_after=0.01) as rig:
         point = rig.reclaimer.host_timeline().at(1)
-        await trio.lowlevel.checkpoint()
+        await anyio.lowlevel.checkpoint()
         rig.reclaimer.retire(gpu.create_buffer(), point)
-        await trio.to_thread.run_sync(spy.wait_for, lambda: logs)
+        await anyio.to_thread.run_sync(spy.wait_for, lambda: logs)
         point.timeline.signal(1)
     assert logs[0]["event"] == "reclaim.stalled"
 

@@ -3,9 +3,8 @@
 import contextlib
 import threading
 
+import anyio
 import pytest
-import trio
-import trio.testing
 import vulkan as vk
 
 from reclaim import (
@@ -18,6 +17,8 @@ from reclaim import (
     open_reclaimer,
 )
 from reclaim.frames import Frames
+
+from rig import assert_yields, until_blocked
 
 NO_THREADS = Config(background=False)
 
@@ -96,14 +97,14 @@ async def test_a_frame_that_ends_early_waits_for_earlier_frames_and_no_longer(
     with Frames(reclaimer) as frames:
         async with frames.begin() as frame:
             frame.submitted(graphics.at(1))
-        with contextlib.suppress(ZeroDivisionError), trio.CancelScope() as scope:
+        with contextlib.suppress(ZeroDivisionError), anyio.CancelScope() as scope:
             async with frames.begin() as frame:
                 buffer.retire()
                 if ending == "failed":
                     raise ZeroDivisionError
                 if ending == "cancelled":
                     scope.cancel()
-                    await trio.sleep_forever()
+                    await anyio.sleep_forever()
                 if ending == "on another timeline":
                     frame.submitted(transfer.at(1))
                     transfer.signal(1)
@@ -175,9 +176,9 @@ async def test_a_begin_that_is_cancelled_while_it_waits_takes_no_frame(gpu, back
         with Frames(reclaimer, queue, in_flight=1) as frames:
             gpu.submit(gate=gate)
             await one_frame()
-            async with trio.open_nursery() as nursery:
+            async with anyio.create_task_group() as nursery:
                 nursery.start_soon(one_frame)
-                await trio.testing.wait_all_tasks_blocked()
+                await until_blocked()
                 nursery.cancel_scope.cancel()
             gate.open()
             assert begun == [0]
@@ -186,7 +187,7 @@ async def test_a_begin_that_is_cancelled_while_it_waits_takes_no_frame(gpu, back
 
 
 async def test_begin_is_a_checkpoint_even_with_a_free_slot(reclaimer):
-    with Frames(reclaimer) as frames, trio.testing.assert_checkpoints():
+    with Frames(reclaimer) as frames, assert_yields():
         async with frames.begin():
             pass
 

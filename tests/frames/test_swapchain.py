@@ -3,8 +3,8 @@
 import contextlib
 from concurrent.futures import ThreadPoolExecutor
 
+import anyio
 import pytest
-import trio
 import vulkan as vk
 
 from reclaim import ClosedError, Config, CountingAllocator, Kind, Reclaimer
@@ -475,7 +475,7 @@ async def test_an_acquire_may_time_out_or_be_cancelled_and_then_be_repeated(open
         raise vk.VkNotReady
 
     window.faults["vkAcquireNextImageKHR"] = not_ready
-    with trio.CancelScope() as scope:
+    with anyio.CancelScope() as scope:
         await window.swapchain.acquire()
     assert scope.cancelled_caught
     assert window.reclaimer.statistics().live == live

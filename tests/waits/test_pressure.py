@@ -4,14 +4,13 @@ import itertools
 import sys
 from types import SimpleNamespace
 
+import anyio
 import pytest
-import trio
-import trio.testing
 import vulkan as vk
 
 from reclaim import NOW, ReclaimError
 
-from rig import PATIENCE, in_thread, open_rig, outcome
+from rig import PATIENCE, in_thread, open_rig, outcome, until_blocked
 
 
 @pytest.fixture
@@ -111,14 +110,14 @@ async def test_waiters_are_served_in_order_and_a_cancelled_one_leaves_the_line(
         rig.reclaimer.retire(gpu.create_buffer(), timeline.at(1), size=90)
 
         async def reserve(size):
-            with trio.CancelScope() as scopes[size]:
+            with anyio.CancelScope() as scopes[size]:
                 async with rig.reclaimer.reserve(size):
                     served.append(size)
 
-        async with trio.open_nursery() as nursery:
+        async with anyio.create_task_group() as nursery:
             for size in (80, 100, 5, 99):
                 nursery.start_soon(reserve, size)
-                await trio.testing.wait_all_tasks_blocked()
+                await until_blocked()
             assert served == []
             scopes[80].cancel()
             timeline.signal(1)
@@ -128,12 +127,12 @@ async def test_waiters_are_served_in_order_and_a_cancelled_one_leaves_the_line(
 async def test_nested_reservations_that_wait_for_each_other_raise(rig):
     async def nest():
         async with rig.reclaimer.reserve(50):
-            await trio.lowlevel.checkpoint()
+            await anyio.lowlevel.checkpoint()
             async with rig.reclaimer.reserve(50):
                 pass
 
-    with pytest.RaisesGroup(ReclaimError), trio.fail_after(PATIENCE):
-        async with trio.open_nursery() as nursery:
+    with pytest.RaisesGroup(ReclaimError), anyio.fail_after(PATIENCE):
+        async with anyio.create_task_group() as nursery:
             nursery.start_soon(nest)
             nursery.start_soon(nest)
 
@@ -198,29 +197,15 @@ def test_other_errors_are_not_retried(rig, fail):
         rig.reclaimer.retry_allocation_sync(fail, PATIENCE)
 
 
-async def test_tasks_far_back_in_line_are_not_woken(rig):
-    async def job():
-        async with rig.reclaimer.reserve(100):
-            await trio.lowlevel.checkpoint()
-
-    async with trio.open_nursery() as nursery, rig.reclaimer.reserve(100):
-        for _ in range(200):
-            nursery.start_soon(job)
-        await trio.testing.wait_all_tasks_blocked()
-        (hub,) = rig.reclaimer._runtime.waits._hubs.values()
-        assert len(hub.sleepers) == 1
-    assert rig.reclaimer.statistics().reserved_bytes == 0
-
-
 async def test_a_blocking_reservation_passes_the_tasks_whose_thread_it_blocks(rig):
     async def job():
         async with rig.reclaimer.reserve(100):
             pass
 
-    async with trio.open_nursery() as nursery:
+    async with anyio.create_task_group() as nursery:
         async with rig.reclaimer.reserve(100):
             nursery.start_soon(job)
-            await trio.testing.wait_all_tasks_blocked()
+            await until_blocked()
         with rig.reclaimer.reserve_sync(10, PATIENCE):
             assert rig.reclaimer.statistics().reserved_bytes == 10
 
@@ -238,7 +223,7 @@ def test_a_hopeless_allocation_fails_though_there_is_always_new_garbage(rig):
 
 async def test_an_async_allocator_is_refused(rig):
     with pytest.raises(TypeError, match="is async"):
-        await rig.reclaimer.retry_allocation(trio.lowlevel.checkpoint)
+        await rig.reclaimer.retry_allocation(anyio.lowlevel.checkpoint)
 
 
 async def test_a_task_cannot_wait_for_the_room_of_its_own_blocking_reservation(rig):

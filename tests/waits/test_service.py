@@ -1,22 +1,23 @@
-"""The trio service, and every wait that can be awaited."""
+"""The service, and every wait that can be awaited."""
 
 import threading
 
+import anyio
 import pytest
 import structlog.testing
 import trio
 import trio.testing
 
 from reclaim import NOW, AlreadyRetiredError, ShutdownTimeoutError
-from reclaim._waits.driver import _Hub
+from reclaim._waits.hub import Hub
 
-from rig import PATIENCE, open_rig
+from rig import PATIENCE, assert_yields, open_rig, until_blocked
 from support import address
 
 
-async def test_the_service_runs_owner_work_on_the_trio_thread_unasked(gpu, spy, background):
+async def test_the_service_runs_owner_work_on_the_loops_thread_unasked(gpu, spy, background):
     async with open_rig(gpu, spy, background=background) as rig:
-        timeline, done, threads = rig.reclaimer.timeline(), trio.Event(), []
+        timeline, done, threads = rig.reclaimer.timeline(), anyio.Event(), []
         pool, [buffer] = rig.reclaimer.track(rig.command_pool()), rig.tracked(1)
         [commands] = rig.command_buffers(pool.handle, 1)
         rig.reclaimer.track(commands, pool=pool, holds=[buffer]).retire(timeline.at(1))
@@ -24,11 +25,11 @@ async def test_the_service_runs_owner_work_on_the_trio_thread_unasked(gpu, spy, 
         rig.reclaimer.defer(
             lambda: (threads.append(threading.get_ident()), done.set()), timeline.at(1)
         )
-        await trio.testing.wait_all_tasks_blocked()
+        await until_blocked()
         assert not done.is_set()
         gpu.signal(timeline.semaphore, 1)
         await done.wait()
-        await trio.to_thread.run_sync(spy.wait_for, lambda: buffer.destroyed)
+        await anyio.to_thread.run_sync(spy.wait_for, lambda: buffer.destroyed)
         threads += [call.thread for call in rig.calls("vkFreeCommandBuffers")]
         assert threads == [threading.get_ident()] * 2
 
@@ -40,16 +41,16 @@ async def test_many_tasks_wait_for_their_own_points_without_the_service(rig):
         await point.wait()
         woken.append(point.value <= point.timeline.completed)
 
-    with trio.fail_after(PATIENCE):
-        async with trio.open_nursery() as nursery:
+    with anyio.fail_after(PATIENCE):
+        async with anyio.create_task_group() as nursery:
             for value in range(1, 101):
                 nursery.start_soon(wait, timelines[value % 2].at(value))
-            await trio.testing.wait_all_tasks_blocked()
+            await until_blocked()
             assert woken == []
             for value in range(10, 101, 10):
                 rig.gpu.signal(timelines[0].semaphore, value)
                 timelines[1].signal(value)
-                await trio.lowlevel.checkpoint()
+                await anyio.lowlevel.checkpoint()
     assert woken == [True] * 100
 
 
@@ -57,14 +58,19 @@ async def test_every_async_call_is_a_checkpoint_and_can_be_cancelled(rig):
     point, (done, pending) = rig.reclaimer.timeline().at(1), rig.tracked(2)
     done.retire()
     for wait in (rig.reclaimer.drain, done.wait_destroyed, point.timeline.at(0).wait):
-        with trio.testing.assert_checkpoints():
+        with assert_yields():
             await wait()
     pending.retire(point)
-    async with trio.open_nursery() as nursery:
+    ended = []
+
+    async def run(wait):
+        ended.append(await wait())
+
+    async with anyio.create_task_group() as nursery:
         for wait in (rig.reclaimer.drain, pending.wait_destroyed, point.wait):
-            nursery.start_soon(wait)
-        await trio.testing.wait_all_tasks_blocked()
-        assert len(nursery.child_tasks) == 3
+            nursery.start_soon(run, wait)
+        await until_blocked()
+        assert ended == []
         nursery.cancel_scope.cancel()
     point.timeline.signal(1)
     await pending.wait_destroyed()
@@ -72,20 +78,20 @@ async def test_every_async_call_is_a_checkpoint_and_can_be_cancelled(rig):
 
 async def test_waiting_for_the_destroy_of_a_detached_object_is_an_error(rig):
     [resource] = rig.tracked(1)
-    with pytest.RaisesGroup(AlreadyRetiredError), trio.fail_after(PATIENCE):
-        async with trio.open_nursery() as nursery:
+    with pytest.RaisesGroup(AlreadyRetiredError), anyio.fail_after(PATIENCE):
+        async with anyio.create_task_group() as nursery:
             nursery.start_soon(resource.wait_destroyed)
-            await trio.testing.wait_all_tasks_blocked()
+            await until_blocked()
             rig.reclaimer.retire(resource.detach(), NOW)
 
 
 async def test_drain_does_not_wait_for_what_is_retired_after_it(rig):
     timeline, (before, after) = rig.reclaimer.timeline(), rig.tracked(2)
     before.retire(timeline.at(1))
-    with trio.fail_after(PATIENCE):
-        async with trio.open_nursery() as nursery:
+    with anyio.fail_after(PATIENCE):
+        async with anyio.create_task_group() as nursery:
             nursery.start_soon(rig.reclaimer.drain)
-            await trio.testing.wait_all_tasks_blocked()
+            await until_blocked()
             after.retire(timeline.at(2))
             timeline.signal(1)
     assert (before.destroyed, after.destroyed) == (True, False)
@@ -96,10 +102,10 @@ async def test_a_slow_destroy_does_not_delay_a_wait_on_the_same_timeline(gpu, sp
         timeline, (entered, proceed) = rig.reclaimer.timeline(), rig.block("vkDestroyBuffer")
         rig.reclaimer.defer(lambda: None, timeline.at(1))
         rig.reclaimer.retire(gpu.create_buffer(), timeline.at(1))
-        async with trio.open_nursery() as nursery:
+        async with anyio.create_task_group() as nursery:
             nursery.start_soon(timeline.at(2).wait)
             gpu.signal(timeline.semaphore, 1)
-            assert await trio.to_thread.run_sync(entered.wait, PATIENCE)
+            assert await anyio.to_thread.run_sync(entered.wait, PATIENCE)
             gpu.signal(timeline.semaphore, 2)
         assert rig.reclaimer.statistics().pending == 1
         proceed.set()
@@ -110,7 +116,7 @@ async def test_other_tasks_run_between_the_slices_of_a_flood(gpu, spy):
         rig.reclaimer.retire_many(rig.buffers(3000), NOW)
         counts = [0]
         while counts[-1] < 3000:
-            await trio.lowlevel.checkpoint()
+            await anyio.lowlevel.checkpoint()
             counts.append(len(spy.destroyed))
         assert len(set(counts)) > 5
 
@@ -138,7 +144,7 @@ async def test_an_exception_comes_out_as_it_is_after_a_drain(gpu, spy, backgroun
 
 async def test_a_cancelled_block_still_drains(gpu, spy, background):
     gate = gpu.gate()
-    with trio.CancelScope() as scope:
+    with anyio.CancelScope() as scope:
         async with open_rig(gpu, spy, background=background) as rig:
             gpu.submit(gate=gate)
             [resource] = rig.tracked(1)
@@ -147,7 +153,7 @@ async def test_a_cancelled_block_still_drains(gpu, spy, background):
             rig.reclaimer.defer(lambda: None, None)
             spy.before("vkGetSemaphoreCounterValue", lambda _: resource.retired and gate.open())
             scope.cancel()
-            await trio.sleep_forever()
+            await anyio.sleep_forever()
     assert (scope.cancelled_caught, resource.destroyed) == (True, True)
 
 
@@ -187,19 +193,19 @@ async def test_an_error_in_a_callback_that_the_service_ran_is_raised_at_the_end(
     gpu, spy, background, cancelled
 ):
     async def serve():
-        with trio.CancelScope() as scope:
+        with anyio.CancelScope() as scope:
             async with open_rig(gpu, spy, background=background) as rig:
-                done = trio.Event()
+                done = anyio.Event()
                 rig.reclaimer.defer(lambda: 1 / 0, NOW)
                 rig.reclaimer.defer(done.set, NOW)
                 await done.wait()
                 if cancelled:
                     scope.cancel()
                 if cancelled == "with a nursery":
-                    async with trio.open_nursery() as nursery:
-                        nursery.start_soon(trio.sleep_forever)
+                    async with anyio.create_task_group() as nursery:
+                        nursery.start_soon(anyio.sleep_forever)
                 elif cancelled:
-                    await trio.sleep_forever()
+                    await anyio.sleep_forever()
 
     with (
         structlog.testing.capture_logs() as logs,
@@ -245,8 +251,9 @@ def test_a_shielded_wait_ends_while_the_run_does(rig, waiter):
     assert reached == [True]
 
 
+@pytest.mark.only_on("trio")
 async def test_a_wait_that_is_interrupted_as_it_ends_spoils_no_later_one(rig, monkeypatch):
-    point, remove = rig.reclaimer.timeline().at(1), _Hub.remove
+    point, remove = rig.reclaimer.timeline().at(1), Hub.remove
 
     def remove_and_interrupt(hub, sleeper):
         remove(hub, sleeper)
@@ -254,13 +261,13 @@ async def test_a_wait_that_is_interrupted_as_it_ends_spoils_no_later_one(rig, mo
         raise KeyboardInterrupt
 
     async def wait_until(end):
-        async with trio.open_nursery() as nursery:
+        async with anyio.create_task_group() as nursery:
             nursery.start_soon(point.wait)
-            await trio.testing.wait_all_tasks_blocked()
+            await until_blocked()
             end(nursery)
 
-    monkeypatch.setattr(_Hub, "remove", remove_and_interrupt)
+    monkeypatch.setattr(Hub, "remove", remove_and_interrupt)
     with pytest.RaisesGroup(KeyboardInterrupt):
         await wait_until(lambda nursery: nursery.cancel_scope.cancel())
-    with trio.fail_after(PATIENCE):
+    with anyio.fail_after(PATIENCE):
         await wait_until(lambda _: rig.gpu.signal(point.timeline.semaphore, 1))

@@ -1,4 +1,4 @@
-# One `collect`, and what a wait for objects needs. The Python layer strings the steps together.
+# One `collect`. The Python layer strings the steps together.
 
 @cython.final
 cdef class CollectPass:
@@ -86,61 +86,3 @@ cdef class CollectPass:
             if must_stop(&self.state):
                 return True
         return False
-
-
-@cython.final
-@cython.no_gc_clear
-cdef class WatermarkRef:
-    """Counts down the objects that were retired before it was made."""
-
-    cdef Watermark watermark
-    cdef EngineRef owner
-
-    def __cinit__(self, EngineRef owner not None):
-        self.owner = owner
-        engine_add_watermark(owner.engine, &self.watermark)
-
-    def __dealloc__(self):
-        engine_unlist(&self.watermark.in_watermarks)
-
-    @property
-    def remaining(self):
-        return engine_remaining(&self.watermark)
-
-    def movable(self, list ownerless):
-        """How many of them, and of how many bytes, need only the GPU and time."""
-        cdef Vector pools = Vector(items=NULL, count=0, capacity=0, overflowed=False)
-        cdef Amount movable
-        cdef PoolRef pool
-        try:
-            for pool in ownerless:
-                if not vector_push(&pools, &pool.pool):
-                    raise MemoryError
-            movable = engine_movable(self.owner.engine, &self.watermark, &pools)
-        finally:
-            vector_clear(&pools)
-        return movable.count, movable.size
-
-
-@cython.final
-@cython.no_gc_clear
-cdef class BellRef:
-    """Has one byte written to a pipe when one of its topics is rung."""
-
-    cdef Bell bell
-    cdef EngineRef owner
-
-    def __cinit__(self, EngineRef owner not None, int descriptor):
-        self.owner = owner
-        self.bell.descriptor = descriptor
-        engine_add_bell(owner.engine, &self.bell)
-
-    def __dealloc__(self):
-        engine_unlist(&self.bell.in_bells)
-
-    def listen(self, int topics):
-        engine_listen(&self.bell, topics)
-
-    def take(self):
-        """The topics rung since the last call. The caller empties the pipe first."""
-        return engine_take_rung(&self.bell)

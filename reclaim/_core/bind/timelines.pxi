@@ -1,4 +1,4 @@
-# A lane, a wait on it, and the compiled bases of Timeline, Point and Recording.
+# A lane, and the compiled bases of Timeline, Point and Recording.
 
 @cython.final
 @cython.no_gc_clear
@@ -44,6 +44,10 @@ cdef class LaneRef:
         """Whether a point was handed out that is neither reached nor waited for by any object."""
         cdef LaneStatus status = engine_lane_status(&self.lane)
         return self.lane.highest_handed > max(status.completed, status.highest_used)
+
+    @property
+    def awaiters(self):
+        return engine_lane_status(&self.lane).awaiters
 
     @property
     def ended(self):
@@ -110,30 +114,6 @@ cdef LaneRef lane_for(EngineRef owner, Source source, Handle handle, str name, b
     if owner.lane_names is not None:
         owner.lane_names.append((lane.number, made.name))
     return made
-
-
-@cython.final
-@cython.no_gc_clear
-cdef class WaitRef:
-    """A wait that is under way, which keeps the semaphore. Waiter threads watch for its value."""
-
-    cdef Wait wait
-    cdef LaneRef lane
-
-    def __cinit__(self, LaneRef lane not None, uint64_t value):
-        self.lane = lane
-        self.wait.value = value
-        engine_begin_wait(lane.owner.engine, &lane.lane, &self.wait)
-
-    def __dealloc__(self):
-        if self.lane is not None:
-            engine_end_wait(self.lane.owner.engine, &self.lane.lane, &self.wait)
-
-    def end(self):
-        cdef LaneRef lane = self.lane
-        self.lane = None
-        if lane is not None:
-            engine_end_wait(lane.owner.engine, &lane.lane, &self.wait)
 
 
 cdef class TimelineBase:

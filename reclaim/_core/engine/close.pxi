@@ -7,7 +7,7 @@ cdef void engine_begin_closing(Engine* engine, bint force, size_t stragglers) no
     """
     lock()
     cdef bint was_closing = engine.phase == CLOSING
-    cdef Link* link = engine.all_tracked.next
+    cdef Link* link = engine.retired.next
     engine.phase = CLOSING
     engine.closer = this_thread()
     engine.stragglers = stragglers
@@ -31,21 +31,23 @@ cdef void engine_live_objects(Engine* engine, bint only_unused, Vector* found) n
     cdef Tracked* tracked
     lock()
     cdef Search covered = search_new(engine, False)
-    cdef Link* link = engine.all_tracked.next
+    cdef Link* link = engine.retired.next
+    while only_unused and link.item != NULL:
+        search_add(&covered, <Tracked*>link.item)
+        link = link.next
+    link = engine.live.next
     while only_unused and link.item != NULL:
         tracked = <Tracked*>link.item
         link = link.next
         if tracked.used or kinds.host_only[tracked.record.kind]:
             search_add(&covered, tracked)
-        elif load_flag(&tracked.record.state) != LIVE:
-            search_add(&covered, tracked)
     while search_next(&covered) != NULL:
         pass
-    link = engine.all_tracked.previous
+    link = engine.live.previous
     while link.item != NULL:
         tracked = <Tracked*>link.item
         link = link.previous
-        if load_flag(&tracked.record.state) == LIVE and tracked.visit != covered.visit:
+        if tracked.visit != covered.visit:
             hand_out(found, &tracked.ref)
     unlock()
 
@@ -108,11 +110,7 @@ cdef bint engine_stop_waiters(Engine* engine) noexcept nogil:
 cdef bint engine_seal(Engine* engine, bint only_if_empty) noexcept nogil:
     """Refuse all further calls. Returns whether it did."""
     lock()
-    cdef bint empty = engine.outstanding == 0
-    cdef Link* link = engine.all_tracked.next
-    while empty and link.item != NULL:
-        empty = (<Tracked*>link.item).record.kind == KEEPER
-        link = link.next
+    cdef bint empty = engine.outstanding == 0 and list_first(&engine.live) == NULL
     if empty and engine.phase != CLOSED:
         dismiss_keepers(engine)
     if empty or not only_if_empty:

@@ -1,4 +1,4 @@
-# The steps of one `collect`, on the caller's thread, and how much a wait for objects can expect.
+# The steps of one `collect`, on the caller's thread.
 
 cdef struct Pass:
     uint64_t deadline
@@ -127,78 +127,3 @@ cdef Py_ssize_t engine_free_children(Engine* engine, Pool* pool, size_t most) no
     dispatch(engine)
     unlock()
     return count
-
-
-cdef void engine_add_watermark(Engine* engine, Watermark* watermark) noexcept nogil:
-    lock()
-    watermark.stamp, watermark.remaining = engine.last_stamp, engine.outstanding
-    list_append(&engine.watermarks, &watermark.in_watermarks, watermark)
-    unlock()
-
-
-cdef uint64_t engine_remaining(Watermark* watermark) noexcept nogil:
-    lock()
-    cdef uint64_t remaining = watermark.remaining
-    unlock()
-    return remaining
-
-
-cdef struct Amount:
-    uint64_t count
-    uint64_t size
-
-
-cdef Amount engine_movable(Engine* engine, Watermark* watermark, Vector* ownerless) noexcept nogil:
-    """How many objects below the watermark, and how many bytes, need only the GPU and time.
-
-    The others wait for the application: for a live holder, a recording, or a pool's new owner.
-    """
-    cdef Tracked* tracked
-    cdef size_t position
-    lock()
-    cdef Amount movable = Amount(count=watermark.remaining, size=engine.pending_bytes)
-    cdef Search stuck = search_new(engine, False)
-    cdef Link* link = engine.all_tracked.next
-    for position in range(ownerless.count):
-        (<Pool*>ownerless.items[position]).ownerless = True
-    while link.item != NULL:
-        if waits_for_application(engine, <Tracked*>link.item):
-            search_add(&stuck, <Tracked*>link.item)
-        link = link.next
-    while search_next(&stuck) != NULL:
-        pass
-    link = engine.all_tracked.next
-    while link.item != NULL:
-        tracked = <Tracked*>link.item
-        link = link.next
-        if tracked.record.kind == KEEPER or load_flag(&tracked.record.state) == LIVE:
-            continue
-        if tracked.visit == stuck.visit or goes_with_pool(tracked, stuck.visit):
-            movable.count -= tracked.record.stamp <= watermark.stamp
-            movable.size -= tracked.record.size
-    for position in range(ownerless.count):
-        (<Pool*>ownerless.items[position]).ownerless = False
-    unlock()
-    return movable
-
-
-cdef bint waits_for_application(Engine* engine, Tracked* tracked) noexcept nogil:
-    cdef Record* record = &tracked.record
-    cdef uint8_t state = load_flag(&record.state)
-    if state == LIVE:
-        return is_holder(tracked)
-    if state == PARKED and waits_in_outbox(engine, tracked):
-        return True
-    if state == FOR_POOL:
-        return tracked.pool.ownerless
-    if state == QUEUED and tracked.ends_lane == record.lane and record.lane.dropped:
-        # Nothing says that the points of a dropped timeline were ever submitted.
-        return record.value > record.lane.highest_used and not reached(
-            engine, record.lane, record.value
-        )
-    return tracked.recordings > 0
-
-
-cdef inline bint goes_with_pool(Tracked* tracked, uint64_t visit) noexcept nogil:
-    cdef Pool* pool = tracked.pool
-    return pool != NULL and pool.ending != NULL and pool.ending.visit == visit

@@ -39,7 +39,7 @@ from libc.stdint cimport (
     UINT64_MAX, int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t, uintptr_t
 )
 from libc.stdlib cimport free, malloc, realloc
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy, memmove, memset
 from posix.unistd cimport write
 
 include "platform.pxi"
@@ -49,6 +49,8 @@ include "containers.pxi"
 include "queues.pxi"
 include "storage.pxi"
 include "lifecycle.pxi"
+include "bells.pxi"
+include "waits.pxi"
 include "track.pxi"
 include "retire.pxi"
 include "schedule.pxi"
@@ -60,6 +62,8 @@ include "outboxes.pxi"
 include "timelines.pxi"
 include "waiters.pxi"
 include "collect.pxi"
+include "watermarks.pxi"
+include "movable.pxi"
 include "submit.pxi"
 include "close.pxi"
 include "metrics.pxi"

@@ -35,6 +35,10 @@ cdef struct Survey:
     Group* groups  # One for each reason, then one for each lane.
     uint64_t before  # Leave out what was retired, came due or saw progress after this.
 
+cdef struct Amount:
+    uint64_t count
+    uint64_t size
+
 cdef struct Census:
     Vector lanes
     Tally* tallies  # One for each kind slot, then one for each lane.
@@ -60,7 +64,7 @@ cdef void visit_pending(Engine* engine, Visitor visit, void* context) noexcept n
     cdef size_t visited = 0
     cdef uint64_t last_stamp = engine.last_stamp
     scan.next_chunk, scan.position = engine.chunks.next, 0
-    scan.next_tracked = engine.all_tracked.next
+    scan.next_tracked = engine.retired.next
     list_append(&engine.scans, &scan.in_scans, &scan)
     engine.scans_begun += 1
     while scan.next_chunk.item != NULL or scan.next_tracked.item != NULL:

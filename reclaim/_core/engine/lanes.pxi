@@ -19,14 +19,14 @@ cdef inline bint is_failing(Lane* lane) noexcept nogil:
 
 
 cdef inline uint64_t value_at(Link* link) noexcept nogil:
-    """The value of a Wait, or 0 at the head of its list."""
-    return 0 if link.item == NULL else (<Wait*>link.item).value
+    """The value of a Watch, or 0 at the head of its list."""
+    return 0 if link.item == NULL else (<Watch*>link.item).value
 
 
 cdef uint64_t lowest_wanted(Engine* engine, Lane* lane) noexcept nogil:
     """The lowest value that something waits for the device to reach, or 0."""
     cdef Record* first = NULL if lane.busy else queue_first(&lane.queue)
-    cdef uint64_t value = value_at(lane.waits.next)
+    cdef uint64_t value = lowest_awaited(lane)
     if lane.source <= HOST or lane.ended:
         return 0
     if first != NULL and not reached(engine, lane, first.value):
@@ -62,24 +62,20 @@ cdef void relist(Engine* engine, Lane* lane) noexcept nogil:
 
 
 cdef void publish(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
-    cdef Link* waits = &lane.waits
     if value > lane.completed:
         lane.completed = value
-        while 0 < value_at(waits.next) <= value:
-            list_remove(waits.next)
+        fire_up_to(engine, lane, value)
         lane.failed_waits = 0
         sample_counter(engine, lane)
         relist(engine, lane)
-        if lane.awaiters:
-            ring(engine, PROGRESS)
 
 
 cdef void end_lane(Engine* engine, Lane* lane) noexcept nogil:
     """From here on no call names the lane's handle."""
     lane.ended = True
     index_remove(engine, &lane.marker)
+    fire_up_to(engine, lane, NEVER)
     relist(engine, lane)
-    ring(engine, PROGRESS)
 
 
 cdef inline void resume_ending(Engine* engine, Lane* lane) noexcept nogil:

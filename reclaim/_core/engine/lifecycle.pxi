@@ -1,4 +1,4 @@
-# An engine's beginning and end, its state, and the bells that tell Python of changes.
+# An engine's beginning and end, and its state.
 
 cdef struct Status:
     Phase phase
@@ -25,15 +25,17 @@ cdef Engine* engine_new(size_t trace_capacity) noexcept nogil:
     cdef Engine* engine = <Engine*>block_new(sizeof(Engine), False)
     if engine == NULL:
         return NULL
-    cdef Link* lists[16]
+    cdef int position
+    cdef Link* lists[13]
     lists[:] = [
-        &engine.chunks, &engine.roomy_chunks, &engine.all_tracked, &engine.lanes, &engine.ready,
-        &engine.wanted, &engine.unwatched, &engine.due_pools, &engine.batches, &engine.bells,
-        &engine.watermarks, &engine.recordings, &engine.submits, &engine.scans,
-        &engine.now.waits, &engine.owner.waits,
+        &engine.chunks, &engine.roomy_chunks, &engine.live, &engine.retired, &engine.lanes,
+        &engine.ready, &engine.wanted, &engine.unwatched, &engine.due_pools, &engine.batches,
+        &engine.recordings, &engine.submits, &engine.scans,
     ]
-    for position in range(16):
+    for position in range(13):
         list_init(lists[position])
+    for position in range(TOPICS):
+        list_init(engine.bells + position)
     engine.now.completed = engine.owner.completed = UINT64_MAX
     engine.now.ref.users = engine.owner.ref.users = 1  # No Python object stands behind them.
     engine.owner.queue.ignores_values = True
@@ -66,6 +68,7 @@ cdef void engine_free(Engine* engine) noexcept nogil:
 cdef void free_memory(Engine* engine) noexcept nogil:
     while list_first(&engine.chunks) != NULL:
         chunk_free(engine, <Chunk*>list_first(&engine.chunks))
+    vector_clear(&engine.watermarks)
     engine.now.queue.heap_count = 0
     heap_resize(&engine.now.queue, 0)
     block_free(engine.index, engine.index_size * sizeof(Record*))
@@ -129,49 +132,4 @@ cdef void engine_end_call(Engine* engine, int32_t result, const char* command) n
     engine.calls -= 1
     if result == VK_ERROR_DEVICE_LOST:
         note_result(engine, result, command)
-    unlock()
-
-
-cdef inline void ring(Engine* engine, int topic) noexcept nogil:
-    """Wake the Python code that listens for `topic`, without needing the GIL."""
-    cdef Link* link = engine.bells.next
-    cdef Bell* bell
-    while link.item != NULL:
-        bell = <Bell*>link.item
-        if bell.topics & topic:
-            if bell.rung or write(bell.descriptor, b"!", 1) == 1:
-                bell.rung |= topic
-        link = link.next
-
-
-cdef void engine_ring(Engine* engine, int topic) noexcept nogil:
-    lock()
-    ring(engine, topic)
-    unlock()
-
-
-cdef void engine_add_bell(Engine* engine, Bell* bell) noexcept nogil:
-    lock()
-    list_append(&engine.bells, &bell.in_bells, bell)
-    unlock()
-
-
-cdef void engine_listen(Bell* bell, int topics) noexcept nogil:
-    lock()
-    bell.topics = topics
-    unlock()
-
-
-cdef int engine_take_rung(Bell* bell) noexcept nogil:
-    lock()
-    cdef int rung = bell.rung
-    bell.rung = 0
-    unlock()
-    return rung
-
-
-cdef void engine_unlist(Link* link) noexcept nogil:
-    """For a bell or a watermark whose memory is about to go."""
-    lock()
-    list_remove(link)
     unlock()

@@ -58,6 +58,7 @@ cdef inline void count_live(Engine* engine, Record* record, int change) noexcept
 cdef inline void count_retired(Engine* engine, Record* record, size_t count) noexcept nogil:
     """Count `count` records, of which this is the oldest and the others are like it."""
     engine.outstanding += count
+    engine.unmarked += count
     engine.pending_bytes += count * record.size
     if is_counted(record):
         tally_enter(engine.tallies + record.kind, record, count)
@@ -67,17 +68,13 @@ cdef inline void count_retired(Engine* engine, Record* record, size_t count) noe
 
 
 cdef inline int count_destroyed(Engine* engine, Record* record, uint64_t now) noexcept nogil:
-    cdef Link* link = engine.watermarks.next
     cdef TraceEvent* event
     cdef float latency
     invariant(engine.outstanding > 0 and engine.pending_bytes >= record.size)
     engine.outstanding -= 1
     engine.destroyed += 1
     engine.pending_bytes -= record.size
-    while link.item != NULL:
-        if record.stamp <= (<Watermark*>link.item).stamp:
-            (<Watermark*>link.item).remaining -= 1
-        link = link.next
+    count_above(engine, record.stamp)[0] -= 1
     if not is_counted(record):
         return 0
     latency = max(<float><int64_t>(now - record.stamp) - record.waited, <float>0)

@@ -152,7 +152,7 @@ cdef void become_keeper(Engine* engine, Tracked* tracked, Fate fate) noexcept no
     tracked.record.kind = KEEPER
     tracked.pool = NULL
     tracked.outbox = NULL
-    tracked.fate = fate
+    seal_fate(engine, tracked, fate)
 
 
 cdef Py_ssize_t free_children(Engine* engine, Pool* pool, size_t most) noexcept nogil:

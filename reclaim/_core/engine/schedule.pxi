@@ -55,9 +55,10 @@ cdef inline void park_as_retired(Engine* engine, Tracked* tracked) noexcept nogi
     invariant(record.state <= LIVE)
     if record.state == FRESH:
         retain(&tracked.ref)
-        list_append(&engine.all_tracked, &tracked.in_all_tracked, tracked)
     elif is_counted(record):
         count_live(engine, record, -1)
+    list_remove(&tracked.in_engine)
+    list_append(&engine.retired, &tracked.in_engine, tracked)
     record.stamp = next_stamp(engine)
     record.lane = &engine.now
     record.state = PARKED
@@ -341,13 +342,13 @@ cdef size_t finish_tracked(Engine* engine, Tracked* tracked, uint64_t now) noexc
     invariant(tracked.use_count == 0 and not is_held(tracked))
     tracked.record.state = GONE
     if tracked.fate != DETACHED:
-        tracked.fate = DESTROYED
+        seal_fate(engine, tracked, DESTROYED)
     while is_holder(tracked):
         drop_hold(engine, <Hold*>list_first(&tracked.holds))
     list_remove(&tracked.in_pool)
     list_remove(&tracked.in_outbox)
-    step_scans_past(engine, &tracked.in_all_tracked)
-    list_remove(&tracked.in_all_tracked)
+    step_scans_past(engine, &tracked.in_engine)
+    list_remove(&tracked.in_engine)
     release(engine, &tracked.ref)
     return destroyed
 

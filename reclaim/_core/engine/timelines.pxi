@@ -5,6 +5,7 @@ cdef uint64_t HIGHEST_VALUE = UINT64_MAX - 1  # UINT64_MAX reads as a lost devic
 cdef struct LaneStatus:
     uint64_t completed
     uint64_t highest_used
+    uint32_t awaiters
     bint ended
     bint failing
 
@@ -18,7 +19,6 @@ cdef Objection engine_add_lane(
     cdef int kind = kinds.fence if source == FENCE else kinds.semaphore
     record_init(&lane.marker, handle, kind, LANE_MARKER, 0)
     lane.marker.lane = lane
-    list_init(&lane.waits)
     list_init(&lane.watches)
     lane.source = source
     lane.is_own_submit = source != QUEUE
@@ -67,6 +67,7 @@ cdef inline LaneStatus engine_lane_status(Lane* lane) noexcept nogil:
     cdef LaneStatus status = LaneStatus(
         completed=lane.completed,
         highest_used=lane.highest_used,
+        awaiters=lane.awaiters,
         ended=lane.ended,
         failing=is_failing(lane),
     )
@@ -161,32 +162,6 @@ cdef void engine_drop_timeline(Engine* engine, Lane* lane, Tracked* semaphore) n
         claim_lane_of(engine, semaphore)
         begin_pending(engine, semaphore)
         dispatch(engine)
-    unlock()
-
-
-cdef void engine_begin_wait(Engine* engine, Lane* lane, Wait* wait) noexcept nogil:
-    cdef Link* place = &lane.waits
-    lock()
-    retain(&lane.ref)
-    lane.awaiters += 1
-    if wait.value > lane.completed:
-        while value_at(place.previous) > wait.value:
-            place = place.previous
-        list_append(place, &wait.in_lane, wait)
-    relist(engine, lane)
-    dispatch(engine)
-    unlock()
-
-
-cdef void engine_end_wait(Engine* engine, Lane* lane, Wait* wait) noexcept nogil:
-    lock()
-    list_remove(&wait.in_lane)
-    lane.awaiters -= 1
-    relist(engine, lane)
-    if lane.awaiters == 0:
-        resume_ending(engine, lane)
-    dispatch(engine)
-    release(engine, &lane.ref)
     unlock()
 
 

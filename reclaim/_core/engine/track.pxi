@@ -51,6 +51,7 @@ cdef inline void tracked_init(
     tracked.ref.target = wrapper
     list_init(&tracked.holds)
     list_init(&tracked.holders)
+    list_init(&tracked.waits)
 
 
 cdef inline Refusal engine_track(Engine* engine, Tracked* tracked, Vector* held) noexcept nogil:
@@ -65,7 +66,7 @@ cdef inline Refusal engine_track(Engine* engine, Tracked* tracked, Vector* held)
     if refusal.why == NO_OBJECTION:
         tracked.record.state = LIVE
         retain(&tracked.ref)
-        list_append(&engine.all_tracked, &tracked.in_all_tracked, tracked)
+        list_append(&engine.live, &tracked.in_engine, tracked)
         index_add(engine, &tracked.record)
         join_pool(tracked)
         if is_counted(&tracked.record):

@@ -17,6 +17,7 @@ cdef enum:
     HISTOGRAM_BUCKETS = 180
     NO_SLOT = 0xFFFF
     NOT_DUE = -1
+    TOPICS = 4
 
 # What the engine must know of the kinds. The binding layer fills it in at import.
 cdef struct KindFacts:
@@ -67,11 +68,10 @@ cpdef enum Source:
     FENCE
 
 cpdef enum Topic:
-    PROGRESS = 1  # An awaited counter rose.
-    SETTLED = 2  # Records were destroyed, or set aside.
-    WORK = 4  # There is something for `collect` to do.
-    BACKLOG = 8  # The backlog is no longer empty.
-    TROUBLE = 16  # A driver call failed, or the reclaimer is closing.
+    SETTLED = 1  # Records were destroyed, or set aside.
+    WORK = 2  # There is something for `collect` to do.
+    BACKLOG = 4  # The backlog is no longer empty.
+    TROUBLE = 8  # A driver call failed, or the reclaimer is closing.
 
 # Why an entry point refused. It has then changed nothing.
 cdef enum Objection:
@@ -165,11 +165,12 @@ cdef struct Hold:
 cdef struct Tracked:
     Record record
     PyRef ref
-    Link in_all_tracked
+    Link in_engine  # Among the live or the retired.
     Link in_pool
     Link in_outbox
     Link holds
     Link holders
+    Link waits  # For its destroy.
     Use* uses  # The points still to wait for, one per lane, besides the record's own.
     uint32_t use_count
     uint32_t use_capacity
@@ -213,7 +214,19 @@ cdef struct Tally:
     Histogram gpu_wait
     Histogram latency
 
+# A thread's or task's interest in a value of a lane, or in an object's destroy.
 cdef struct Wait:
+    PyObject* wrapper
+    Bell* bell
+    Link in_fired
+    Link in_tracked
+    Lane* lane
+    uint64_t value
+    uint64_t number  # Those for one value fire in the order in which they began.
+    size_t place  # In its lane's heap, counted from 1. 0 if it is not there.
+
+# The value that a waiter thread is blocked for. It is on that thread's stack.
+cdef struct Watch:
     Link in_lane
     uint64_t value
 
@@ -239,8 +252,8 @@ cdef struct Lane:
     Link in_ready
     Link in_wanted
     Link in_unwatched
-    Link waits  # Unreached, and in order of value.
-    Link watches  # What waiters are blocked for, in order of value. Each is on its thread's stack.
+    Vector waits  # The unreached ones, as a heap.
+    Link watches  # In order of value.
     Tracked* ending  # Its retired semaphore or fence.
     uint32_t awaiters  # Waits under way, reached or not.
     uint32_t pins  # Our submits that name its semaphore.
@@ -283,18 +296,19 @@ cdef struct Batch:
     int count
     Record* records[BATCH_SIZE]
 
-# Has a byte written to a pipe when one of its topics is rung.
+# Wakes one thread or event loop, when one of its topics is rung or one of its waits fires.
 cdef struct Bell:
-    Link in_bells
-    int descriptor
-    int topics
+    Link in_topic[TOPICS]
+    Link fired
     int rung
+    bint is_sounding
+    int descriptor  # An event loop's pipe, or NO_PIPE for a thread that waits on `condition`.
+    pthread_cond_t condition
 
-# Counts down the objects that were retired before `stamp`.
+# Counts down the objects that were retired up to `stamp`, and after the watermark before it.
 cdef struct Watermark:
-    Link in_watermarks
     uint64_t stamp
-    uint64_t remaining
+    uint64_t count
 
 # Where a walk over all records has got to. It gives up the lock on the way.
 cdef struct Scan:
@@ -354,15 +368,17 @@ cdef struct Engine:
     size_t index_count
     Link chunks
     Link roomy_chunks
-    Link all_tracked
+    Link live
+    Link retired  # The tracked ones, oldest first.
     Link lanes
     Link ready  # Lanes that have something due and nobody running them.
     Link wanted  # Lanes whose counter somebody waits for.
     Link unwatched  # Those of them for which no waiter will wake in time.
     Link due_pools
     Link batches
-    Link bells
-    Link watermarks
+    Link bells[TOPICS]
+    Vector watermarks  # Oldest first.
+    uint64_t unmarked  # Outstanding, and retired after the last of those.
     Link recordings  # The open ones.
     Link submits  # Those under way.
     Link scans
@@ -377,6 +393,7 @@ cdef struct Engine:
     uint64_t last_visit
     uint64_t last_round
     uint64_t lanes_made
+    uint64_t waits_begun
     uint64_t scans_begun
     uint64_t steps  # Rises whenever a record moves on.
 

@@ -100,7 +100,7 @@ cdef void watch(Engine* engine) noexcept nogil:
     after a wait for a value that its signals skip.
     """
     cdef Lane* lane = <Lane*>list_first(&engine.unwatched)
-    cdef Wait watched
+    cdef Watch watched
     watched.value = lowest_wanted(engine, lane)
     retain(&lane.ref)
     list_append(lane.watches.next, &watched.in_lane, &watched)  # First: no other is as low.
@@ -152,8 +152,6 @@ cdef void after_fork_in_child() noexcept nogil:
         engine.phase = CLOSED
         engine.threads_wanted = False
         engine.thread_count = engine.running_threads = engine.calls = engine.destroying = 0
-        while list_first(&engine.bells) != NULL:
-            list_remove(engine.bells.next)
         list_init(&engine.batches)  # These, the scans and the watches were on other stacks.
         list_init(&engine.scans)
         in_lanes = engine.lanes.next

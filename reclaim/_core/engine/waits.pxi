@@ -1,0 +1,124 @@
+# Waits. Each fires by itself, so a completion costs the same however many others are waiting.
+
+cdef inline void fire(Engine* engine, Wait* wait) noexcept nogil:
+    if wait.bell != NULL:
+        if not listed(&wait.in_fired):
+            list_append(&wait.bell.fired, &wait.in_fired, wait)
+        sound(engine, wait.bell)
+
+
+cdef void engine_fire(Engine* engine, Wait* wait) noexcept nogil:
+    lock()
+    fire(engine, wait)
+    unlock()
+
+
+cdef void engine_attach(Wait* wait, Bell* bell) noexcept nogil:
+    """What happened before this sounds no bell, so the caller looks once more."""
+    lock()
+    wait.bell = bell
+    unlock()
+
+
+cdef bint engine_wait_for_value(
+    Engine* engine, Wait* wait, Lane* lane, uint64_t value
+) noexcept nogil:
+    """Keep the lane's semaphore, and have `value` watched. Returns False if there is no memory."""
+    lock()
+    cdef bint is_reached = value <= lane.completed
+    cdef bint has_room = is_reached or vector_push(&lane.waits, wait)
+    if has_room:
+        engine.waits_begun += 1
+        wait.lane, wait.value, wait.number = lane, value, engine.waits_begun
+        retain(&lane.ref)
+        lane.awaiters += 1
+        if not is_reached:
+            settle_in_heap(&lane.waits, lane.waits.count, wait)
+            relist(engine, lane)
+            dispatch(engine)
+    unlock()
+    return has_room
+
+
+cdef void engine_wait_for_destroy(Wait* wait, Tracked* tracked) noexcept nogil:
+    lock()
+    list_append(&tracked.waits, &wait.in_tracked, wait)
+    unlock()
+
+
+cdef void engine_end_wait(Engine* engine, Wait* wait) noexcept nogil:
+    lock()
+    cdef Lane* lane = wait.lane
+    wait.bell, wait.lane = NULL, NULL
+    list_remove(&wait.in_fired)
+    list_remove(&wait.in_tracked)
+    if lane != NULL:
+        leave_heap(&lane.waits, wait)
+        lane.awaiters -= 1
+        relist(engine, lane)
+        if lane.awaiters == 0:
+            resume_ending(engine, lane)
+        dispatch(engine)
+        release(engine, &lane.ref)
+    unlock()
+
+
+cdef inline void seal_fate(Engine* engine, Tracked* tracked, Fate fate) noexcept nogil:
+    tracked.fate = fate
+    while list_first(&tracked.waits) != NULL:
+        fire(engine, <Wait*>list_first(&tracked.waits))
+        list_remove(tracked.waits.next)
+
+
+cdef inline uint64_t lowest_awaited(Lane* lane) noexcept nogil:
+    """0 if no wait is for a value."""
+    return wait_at(&lane.waits, 1).value if lane.waits.count else 0
+
+
+cdef void fire_up_to(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
+    while 0 < lowest_awaited(lane) <= value:
+        fire(engine, wait_at(&lane.waits, 1))
+        leave_heap(&lane.waits, wait_at(&lane.waits, 1))
+
+
+cdef inline Wait* wait_at(Vector* heap, size_t place) noexcept nogil:
+    return <Wait*>heap.items[place - 1]
+
+
+cdef inline bint fires_before(Wait* a, Wait* b) noexcept nogil:
+    return a.value < b.value or (a.value == b.value and a.number < b.number)
+
+
+cdef inline void put_wait(Vector* heap, size_t place, Wait* wait) noexcept nogil:
+    heap.items[place - 1] = wait
+    wait.place = place
+
+
+cdef void settle_in_heap(Vector* heap, size_t hole, Wait* wait) noexcept nogil:
+    """Put `wait` in the hole, or as far above or below it as the order needs."""
+    cdef size_t child
+    while hole > 1 and fires_before(wait, wait_at(heap, hole // 2)):
+        put_wait(heap, hole, wait_at(heap, hole // 2))
+        hole //= 2
+    while 2 * hole <= heap.count:
+        child = 2 * hole
+        if child < heap.count and fires_before(wait_at(heap, child + 1), wait_at(heap, child)):
+            child += 1
+        if not fires_before(wait_at(heap, child), wait):
+            break
+        put_wait(heap, hole, wait_at(heap, child))
+        hole = child
+    put_wait(heap, hole, wait)
+
+
+cdef void leave_heap(Vector* heap, Wait* wait) noexcept nogil:
+    cdef Wait* last
+    if wait.place == 0:
+        return
+    last = wait_at(heap, heap.count)
+    heap.count -= 1
+    if last != wait:
+        settle_in_heap(heap, wait.place, last)
+    wait.place = 0
+    if heap.count == 0:
+        vector_clear(heap)

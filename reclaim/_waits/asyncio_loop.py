@@ -1,0 +1,145 @@
+"""The asyncio end of the waits. `loops.Loop` says what each name does."""
+
+import asyncio
+import contextlib
+import sys
+from collections.abc import AsyncIterator, Hashable
+from typing import Any, NoReturn
+
+from reclaim._waits import hub
+from reclaim._waits.loops import Job
+from reclaim._waits.steps import Wait
+
+Cancelled = asyncio.CancelledError
+identity = asyncio.get_running_loop
+sleep = asyncio.sleep
+
+
+def current_task() -> asyncio.Task[Any]:
+    task = asyncio.current_task()
+    assert task is not None  # Or this end would not have been chosen.
+    return task
+
+
+async def checkpoint() -> None:
+    await asyncio.sleep(0)
+
+
+async def raise_if_cancelled() -> None:
+    """asyncio delivers a cancellation only where a task yields."""
+
+
+let_others_run = checkpoint
+
+
+class Hub(hub.Hub):
+    def __init__(self, source: hub.Source, hubs: dict[Hashable, hub.Hub], key: Hashable) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._asleep: dict[Wait, asyncio.Future[None]] = {}
+        self._next_poll: asyncio.TimerHandle | None = None
+        self._is_leaving = False
+        super().__init__(source, hubs, key)
+        self._loop.add_reader(self._pipe.read_end, self._on_ring)
+
+    async def sleep(self, wait: Wait, pause: float | None) -> None:
+        woken = self._asleep[wait] = self._loop.create_future()
+        timer = None if pause is None else self._loop.call_later(pause, self._wake, wait)
+        try:
+            self._plan_poll()
+            await woken
+        finally:
+            del self._asleep[wait]
+            if timer is not None:
+                timer.cancel()
+
+    def _wake(self, wait: Wait) -> None:
+        woken = self._asleep.get(wait)
+        if woken is not None and not woken.done() and not self._loop.is_closed():
+            woken.set_result(None)
+
+    def _on_ring(self) -> None:
+        self._answer()
+        self._plan_poll()
+
+    def _plan_poll(self) -> None:
+        if self._next_poll is None and (interval := self._source.poll_interval()):
+            self._next_poll = self._loop.call_later(interval, self._poll)
+
+    def _poll(self) -> None:
+        self._next_poll = None
+        self._source.engine.poll()
+        self._on_ring()
+
+    def _when_empty(self) -> None:
+        # A turn later, so that the task that has just woken goes first, and may wait again.
+        if self._loop.is_closed():
+            super()._when_empty()
+        elif not self._is_leaving:
+            self._is_leaving = True
+            self._loop.call_soon(self._leave)
+
+    def _leave(self) -> None:
+        self._is_leaving = False
+        if not self._waits:
+            self._loop.remove_reader(self._pipe.read_end)
+            if self._next_poll is not None:
+                self._next_poll.cancel()
+            super()._when_empty()
+
+
+@contextlib.asynccontextmanager
+async def run_beside(job: Job, name: str) -> AsyncIterator[None]:
+    # No TaskGroup, which must end in the task that began it: IPython runs each cell in a new one.
+    loop = asyncio.get_running_loop()
+    task = loop.create_task(job(), name=name)
+    try:
+        yield
+    finally:
+        if not loop.is_closed():
+            task.cancel()
+        if not isinstance(sys.exception(), GeneratorExit):
+            await run_shielded(lambda: _outcome_of(task))
+
+
+async def _outcome_of(task: asyncio.Task[None]) -> None:
+    with contextlib.suppress(asyncio.CancelledError):
+        await task
+
+
+class _Uncancellable(asyncio.Task[None]):
+    """Whoever awaits it gets a cancellation once it has ended.
+
+    `asyncio.shield` would not do: its task still falls to the cancel-all at the end of a run.
+    """
+
+    def cancel(self, msg: object = None) -> bool:
+        return False
+
+
+async def run_shielded(job: Job) -> None:
+    is_failing, cancels = sys.exception() is not None, current_task().cancelling()
+    task = _Uncancellable(job(), name="reclaim shield")
+    try:
+        await task
+    except asyncio.CancelledError as cancelled:
+        if task.cancelled() or not (is_failing or task.exception()):
+            raise
+        _cancel_again(cancelled, cancels)  # An error that is on its way out goes first.
+    task.result()
+
+
+def raise_beside(cancelled: BaseException, errors: Exception) -> NoReturn:
+    # As a TaskGroup does. In a group, a CancelledError would be no cancellation any more.
+    _cancel_again(cancelled, max(current_task().cancelling() - 1, 0))
+    raise errors from None
+
+
+def _cancel_again(cancelled: BaseException, earlier_cancels: int) -> None:
+    """Deliver it at the next await, unless an `asyncio.timeout` has taken it back by then."""
+    task = current_task()
+
+    def deliver() -> None:
+        if task.cancelling() > earlier_cancels and task.cancel(*cancelled.args[:1]):
+            task.uncancel()  # It is the same request, and counts once.
+
+    asyncio.get_running_loop().call_soon(deliver)

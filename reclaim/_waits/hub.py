@@ -1,0 +1,122 @@
+"""Shares one pipe among the waits of an event loop, and wakes only those that a ring concerns."""
+
+import abc
+import collections
+import os
+from collections.abc import Hashable
+
+from reclaim._core import BellRef, EngineRef
+from reclaim._waits.steps import TROUBLE, WORK, Wait
+
+
+class Pipe:
+    """What an event loop watches, so that a waiter thread needs no GIL to wake it."""
+
+    _ends: tuple[int, ...] = ()
+    _close = staticmethod(os.close)  # Globals may be gone by the time of a finalizer.
+
+    def __init__(self) -> None:
+        self._ends = self.read_end, self.write_end = os.pipe()
+        for end in self._ends:
+            os.set_blocking(end, False)
+
+    def __del__(self) -> None:
+        for end in self._ends:
+            self._close(end)
+
+    def empty(self) -> None:
+        try:  # noqa: SIM105 (`suppress` would add to each wake-up)
+            os.read(self.read_end, 64)
+        except BlockingIOError:
+            pass
+
+
+class Source:
+    """Where the news of one engine comes from: its threads, or else polling."""
+
+    def __init__(self, engine: EngineRef, threaded: bool, poll_interval: float) -> None:
+        self.engine = engine
+        self.threaded = threaded
+        self.spare_pipes: list[Pipe] = []  # Closing one would delay the task that has just woken.
+        self._poll_interval = poll_interval
+
+    def poll_interval(self) -> float | None:
+        """How often whoever waits must read the counters; None if there is no need."""
+        return None if self.threaded or not self.engine.wanted else self._poll_interval
+
+    def note_threads_ended(self) -> None:
+        self.threaded = False
+        self.spare_pipes.clear()
+
+
+class Hub(abc.ABC):
+    """Lists itself in `hubs` while it has waits. Only its loop's thread uses it."""
+
+    def __init__(self, source: Source, hubs: dict[Hashable, "Hub"], key: Hashable) -> None:
+        try:
+            self._pipe = source.spare_pipes.pop()
+        except IndexError:
+            self._pipe = Pipe()
+        self._source, self._hubs, self._key = source, hubs, key
+        self._bell = BellRef(source.engine, self._pipe.write_end)
+        self._waits: dict[Wait, None] = {}
+        self._collectors: collections.OrderedDict[Wait, None] = collections.OrderedDict()
+        self._listeners: dict[Wait, int] = {}  # For other topics than WORK. They are few.
+        self._heard = 0
+        hubs[key] = self
+
+    @abc.abstractmethod
+    async def sleep(self, wait: Wait, pause: float | None) -> None:
+        """Return when the wait is woken, or after `pause`."""
+
+    @abc.abstractmethod
+    def _wake(self, wait: Wait) -> None:
+        """End its sleep. If it is not asleep, it is about to take a step anyway."""
+
+    def add(self, wait: Wait) -> None:
+        """Also takes note of a change of its topics."""
+        self._waits[wait] = None
+        wait.attach(self._bell)
+        self._file(wait, wait.topics)
+
+    def remove(self, wait: Wait) -> None:
+        self._waits.pop(wait, None)
+        if wait.topics:
+            self._file(wait, 0)
+        if not self._waits:
+            self._when_empty()
+
+    def _file(self, wait: Wait, topics: int) -> None:
+        if topics & WORK:
+            self._collectors[wait] = None
+        elif wait in self._collectors:
+            was_first = next(iter(self._collectors)) is wait
+            del self._collectors[wait]
+            if was_first and self._collectors:  # It may have been woken for work, and left that.
+                self._wake(next(iter(self._collectors)))
+        self._listeners.pop(wait, None)
+        if topics & ~WORK:
+            self._listeners[wait] = topics & ~WORK
+        self._heard = (self._heard if self._listeners else 0) | topics & ~WORK
+        # Without threads, WORK also says that there is a counter to poll.
+        work = WORK if self._collectors or not self._source.threaded else 0
+        self._bell.listen(self._heard | work | TROUBLE)
+
+    def _answer(self) -> None:
+        self._pipe.empty()
+        rung, fired = self._bell.answer()
+        if rung & TROUBLE:
+            fired = list(self._waits)
+        elif rung:
+            fired += [wait for wait, topics in self._listeners.items() if topics & rung]
+            if rung & WORK and self._collectors:
+                fired.append(next(iter(self._collectors)))
+        for wait in fired:
+            self._wake(wait)
+
+    def _when_empty(self) -> None:
+        del self._hubs[self._key]
+        self._bell.listen(0)
+        if not (self._source.spare_pipes or self._source.engine.closed):
+            self._source.spare_pipes.append(self._pipe)
+        del self._pipe

@@ -1,0 +1,61 @@
+"""Finds the running event loop's end. Neither trio nor asyncio is imported before it runs."""
+
+import importlib
+from collections.abc import Callable, Coroutine, Hashable
+from contextlib import AbstractAsyncContextManager
+from typing import Any, NoReturn, Protocol, TypeAlias
+
+import sniffio
+
+from reclaim._waits import hub
+
+Job: TypeAlias = Callable[[], Coroutine[Any, Any, None]]
+
+
+class Loop(Protocol):
+    """What `trio_loop` and `asyncio_loop` each provide."""
+
+    @property
+    def Hub(self) -> type[hub.Hub]: ...
+    @property
+    def Cancelled(self) -> type[BaseException]: ...
+    def identity(self) -> Hashable: ...
+    def current_task(self) -> Hashable: ...
+    async def sleep(self, seconds: float, /) -> None: ...
+    async def checkpoint(self) -> None: ...
+    async def raise_if_cancelled(self) -> None: ...
+    async def let_others_run(self) -> None: ...
+
+    def run_beside(self, job: Job, name: str, /) -> AbstractAsyncContextManager[None]:
+        """Run `job` in a task during the block, whose own exception comes out as it is."""
+
+    async def run_shielded(self, job: Job, /) -> None:
+        """Run `job` to its end. A cancellation meanwhile is put off, and not lost."""
+
+    def raise_beside(self, cancelled: BaseException, errors: Exception, /) -> NoReturn:
+        """Raise `errors` in place of a cancellation, which stays in force."""
+
+
+_ends: dict[str, Loop] = {}
+
+
+def running_loop() -> Loop:
+    try:
+        name = sniffio.current_async_library()
+    except sniffio.AsyncLibraryNotFoundError:
+        name = "no event loop"
+    if name not in _ends:
+        if name not in ("trio", "asyncio"):
+            raise RuntimeError(
+                f"this call needs a task of trio or asyncio, and runs under {name}; "
+                "without one, use its _sync form"
+            )
+        _ends[name] = importlib.import_module(f"reclaim._waits.{name}_loop")
+    return _ends[name]
+
+
+def current_task() -> Hashable | None:
+    try:
+        return running_loop().current_task()
+    except RuntimeError:
+        return None
