@@ -28,11 +28,11 @@ _PATIENCE = 30.0
 _BUSY_SPELL = 0.02
 
 
-class _Stopwatch:
+class Stopwatch:
     """Signals from a native thread, and reads the shim's stamps."""
 
     def __init__(self, rig: Rig, send: Callable[..., None], bell: int) -> None:
-        self._rig, self._send, self._bell = rig, send, bell
+        self._rig, self._send, self.bell = rig, send, bell
         self._shim = rig.native.shim
         self._signal = rig.command("vkSignalSemaphore")
 
@@ -45,6 +45,11 @@ class _Stopwatch:
             value=value,
             delay=self._rig.random.randrange(*_DELAYS),
         )
+
+    def ring_soon(self) -> None:
+        """Have the same thread write to the pipe `bell`, and nothing else."""
+        self._shim.signalled = 0
+        self._send(delay=self._rig.random.randrange(*_DELAYS))
 
     def since_signal(self, stamp: int) -> float:
         if not 0 < self._shim.signalled <= stamp:
@@ -70,7 +75,7 @@ class _Stopwatch:
             if clock() > deadline:
                 raise BenchError(f"an object was not destroyed within {_PATIENCE:g} s")
             await self._pass_time(contender, load)
-        os.read(self._bell, 1)
+        os.read(self.bell, 1)
         await contender.finish()
         return self.since_signal(self._shim.entered), (self._shim.left - self._shim.entered) / 1e9
 
@@ -84,18 +89,18 @@ class _Stopwatch:
                 await trio.lowlevel.checkpoint()
         elif contender.on_trio:
             with trio.move_on_after(_PATIENCE):
-                await trio.lowlevel.wait_readable(self._bell)
+                await trio.lowlevel.wait_readable(self.bell)
         else:
-            select.select([self._bell], [], [], period if contender.polled else _PATIENCE)
+            select.select([self.bell], [], [], period if contender.polled else _PATIENCE)
 
 
 @contextlib.contextmanager
-def _open_stopwatch(rig: Rig) -> Iterator[_Stopwatch]:
+def open_stopwatch(rig: Rig) -> Iterator[Stopwatch]:
     """Close it before the semaphores: its thread may still be inside the last signal."""
     bell, rig.native.shim.bell = os.pipe()
     try:
         with native.native_thread(rig.native.run_signaller) as send:
-            yield _Stopwatch(rig, send, bell)
+            yield Stopwatch(rig, send, bell)
     finally:
         os.close(bell)
         os.close(rig.native.shim.bell)
@@ -128,7 +133,7 @@ async def _buffers(rig: Rig, rows: Sequence[str], samples: int, job: Job | None 
             name: await stack.enter_async_context(open_contender(rig, name, stamped=True))
             for name in rows
         }
-        stopwatch = stack.enter_context(_open_stopwatch(rig))
+        stopwatch = stack.enter_context(open_stopwatch(rig))
         for counts, (name, load) in rig.interleave(samples, itertools.product(rows, _LOADS)):
             seconds, _ = await stopwatch.time_destroy(contenders[name], rig.buffers(1), load, job)
             if counts:
@@ -162,7 +167,7 @@ async def _time_kind(rig: Rig, work: Compute, kind: Kind, section: Section) -> N
             metric: await stack.enter_async_context(open_contender(rig, name, kind, stamped=True))
             for metric, name in (("reclaim", names.THREADS), ("c_waiter", names.C_WAITER))
         }
-        stopwatch = stack.enter_context(_open_stopwatch(rig))
+        stopwatch = stack.enter_context(open_stopwatch(rig))
         for counts, metric in rig.interleave(rig.settings.kind_samples, contenders):
             batch = Batch.of(_used_object(rig, work, kind, pipeline))
             seconds, duration = await stopwatch.time_destroy(contenders[metric], batch, "busy")
@@ -216,7 +221,7 @@ async def wait(rig: Rig) -> Section:
         }
         section = Section({name: {} for name in rows})
         turns = itertools.product(rows, _LOADS)
-        with _open_stopwatch(rig) as stopwatch:
+        with open_stopwatch(rig) as stopwatch:
             for counts, (name, load) in rig.interleave(rig.settings.latency_samples // 2, turns):
                 contender, wait_for = rows[name]
                 contender.value += 1
@@ -238,7 +243,7 @@ async def _wait_in_thread(contender: Reclaim) -> None:
     await trio.to_thread.run_sync(contender.rig.wait, contender.semaphore, contender.value)
 
 
-async def _signal_and_pass_time(stopwatch: _Stopwatch, contender: Reclaim, load: str) -> None:
+async def _signal_and_pass_time(stopwatch: Stopwatch, contender: Reclaim, load: str) -> None:
     await trio.sleep(_SETTLE)
     stopwatch.signal_soon(contender.semaphore, contender.value)
     end = clock() + _BUSY_SPELL

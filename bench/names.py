@@ -19,6 +19,18 @@ DEQUE_THREAD = "deque, Python thread"
 C_LOOP = "bare C loop"
 C_WAITER = "bare C waiter"
 
+APPEND, TRACK, DEFER = "deque.append", "track", "defer"
+IDLE_COLLECT = "collect(), nothing pending"
+IDLE_COLLECT_THREADS = "collect(), nothing pending, background on"
+EARLY_COLLECT = "collect(), nothing due"
+BARE_LIFE = "the binding's create and destroy"
+MANAGED_LIFE = "create, retire, and a collect per 100"
+MANAGED_LIFE_ALONE = "create, retire and collect"
+
+LOOPS = "trio", "asyncio"
+POINT_WAIT, BARE_PIPE = "point.wait", "a bare pipe"
+CROWD_WAITS = POINT_WAIT, "wait_destroyed", "drain", "reserve"
+
 ONE_POINT, IN_ORDER, SHUFFLED = "one point", "in order", "shuffled"
 NOTHING_PENDING, STALLED = "nothing pending", "4 stalled timelines"
 NO_DIAGNOSIS, EXPLAIN, STATISTICS = "no call", "explain()", "statistics()"
@@ -39,6 +51,10 @@ AUTO_CASES = {
 
 def sized(order: str, count: int) -> str:
     return f"{count:,} {order}"
+
+
+def on_loop(call: str, loop: str) -> str:
+    return f"{call}, {loop}"
 
 
 def idling(way: str, state: str) -> str:

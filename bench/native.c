@@ -68,14 +68,18 @@ int32_t wait_for(uintptr_t wait, uintptr_t device, uint64_t semaphore, uint64_t 
     return ((Wait)wait)(device, &info, 60 * UINT64_C(1000000000));
 }
 
+static void ring_bell(void) {
+    while (write(shim.bell, "", 1) < 0 && errno == EINTR) {
+    }
+}
+
 static void stamped_destroy(uintptr_t device, uint64_t handle, const void *allocator) {
     if (shim.withhold)
         return;
     shim.entered = now();
     ((Destroy)shim.destroy)(device, handle, allocator);
     __atomic_store_n(&shim.left, now(), __ATOMIC_RELEASE);
-    while (write(shim.bell, "", 1) < 0 && errno == EINTR) {
-    }
+    ring_bell();
 }
 
 uintptr_t get_device_proc_addr(uintptr_t device, const char *name) {
@@ -98,7 +102,10 @@ void run_signaller(int pipe) {
         SignalInfo info = {SEMAPHORE_SIGNAL_INFO, NULL, order.semaphore, order.value};
         nanosleep(&(struct timespec){0, order.delay}, NULL);
         __atomic_store_n(&shim.signalled, now(), __ATOMIC_RELEASE);
-        ((Signal)order.command)(order.device, &info);
+        if (order.command)
+            ((Signal)order.command)(order.device, &info);
+        else
+            ring_bell();
     }
 }
 

@@ -11,7 +11,7 @@ typedef struct {
 
 /* One job for the signaller or the waiter, sent through a pipe. */
 typedef struct {
-    uintptr_t command, device;
+    uintptr_t command, device; /* With no command, the signaller only writes to the bell. */
     uint64_t semaphore, value;
     long delay;
     uintptr_t destroy;

@@ -8,19 +8,23 @@ from pathlib import Path
 
 import trio
 
-from bench import cost, diagnosis, hitches, idle, latency, peers
+from bench import calls, cost, diagnosis, hitches, idle, latency, loops, peers
 from bench.results import Result, Section
 from bench.rig import Rig, open_rig
 from bench.settings import Settings
 
 _MEASURE: dict[str, Callable[[Rig], Awaitable[Section]]] = {
     "cost": cost.cost,
+    "calls": calls.calls,
+    "imports": calls.imports,
     "backlog": cost.backlog,
     "memory": cost.memory,
     "latency": latency.latency,
     "gpu": latency.gpu,
     "kinds": latency.kinds,
     "wait": latency.wait,
+    "wake_up": loops.wake_up,
+    "crowd": loops.crowd,
     "frames": hitches.frames,
     "budget": hitches.budget,
     "tasks": hitches.tasks,

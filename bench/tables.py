@@ -33,6 +33,12 @@ _LATENCY = [*_spread("idle", "idle"), *_spread("busy", "busy")]
 
 TABLES = {
     "cost": Table("Cost per object", "Contender", [*_COST, *_RANGE]),
+    "calls": Table(
+        "Cost per call",
+        "Call",
+        [Column("median", "each", ns), Column("best round", "each", ns, min)],
+    ),
+    "imports": Table("Import time", "Statement", [Column("median", "each", ms)]),
     "backlog": Table(
         "Cost per object against backlog",
         "Pending",
@@ -61,6 +67,12 @@ TABLES = {
         ],
     ),
     "wait": Table("Latency from a host signal to a resumed task", "Wait", _LATENCY),
+    "wake_up": Table("Waking a task, beside a bare wake-up of its loop", "Wait", _LATENCY),
+    "crowd": Table(
+        "One completion among waiting tasks",
+        "Wait",
+        [Column("few waiting", "few", us), Column("100 times as many", "many", us)],
+    ),
     "frames": Table(
         "A frame loop that unloads",
         "Contender",

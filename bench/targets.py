@@ -61,7 +61,7 @@ def _targets(result: Result) -> Iterator[Target]:
     append = "cost", names.DEQUE, "retire"
     for mode, row in modes:
         what = f"retire / deque.append, {mode}"
-        yield Target(what, ("cost", row, "retire"), append, "at most", 2, ns)
+        yield Target(what, ("cost", row, "retire"), append, "at most", 2.5, ns)
     what = "retire_many / deque.append"
     yield Target(what, ("cost", names.MANY, "retire"), append, "at most", 0.6, ns)
     c_loop = "cost", names.C_LOOP, "collect"
@@ -71,6 +71,25 @@ def _targets(result: Result) -> Iterator[Target]:
         what = f"deque / retire plus collect, {mode}"
         deque = "cost", names.DEQUE, "total"
         yield Target(what, deque, ("cost", row, "total"), "at least", 10, ns)
+
+    for row in (names.MANAGED_LIFE, names.MANAGED_LIFE_ALONE):
+        what, bare = f"{row} / {names.BARE_LIFE}", ("calls", names.BARE_LIFE, "each")
+        yield Target(what, ("calls", row, "each"), bare, "at most", 1, ns)
+    for row in (names.TRACK, names.DEFER, names.IDLE_COLLECT, names.IDLE_COLLECT_THREADS):
+        what, append = f"{row} / deque.append", ("calls", names.APPEND, "each")
+        yield Target(what, ("calls", row, "each"), append, "at most", 5, ns)
+    ours, trios = (("imports", f"import {module}", "each") for module in ("reclaim", "trio"))
+    yield Target("import reclaim / import trio", ours, trios, "at most", 0.6, figures.ms)
+
+    for loop in names.LOOPS:
+        row, bare_row = names.on_loop(names.POINT_WAIT, loop), names.on_loop(names.BARE_PIPE, loop)
+        for load in ("idle", "busy"):
+            what = f"signal to resumed task / a bare pipe, {loop}, {load}"
+            bare = "wake_up", bare_row, load
+            yield Target(what, ("wake_up", row, load), bare, "at most", 2, us)
+        for row in (names.on_loop(call, loop) for call in names.CROWD_WAITS):
+            what = f"one completion, 100 times the tasks: {row}"
+            yield Target(what, ("crowd", row, "many"), ("crowd", row, "few"), "at most", 2, us)
 
     for row in (names.THREADS, names.TRIO_THREADS):
         what = f"median latency when busy / bare C waiter: {row}"

@@ -1,104 +1,35 @@
-"""Many concurrent compute jobs under a byte cap, one of them cancelled in flight.
+"""Many concurrent compute jobs under a byte cap, one of them cancelled in flight: on trio.
 
 python examples/async_compute.py
 """
 
-import argparse
 import sys
-from array import array
-from collections.abc import Sequence
 
 import trio
-from boilerplate import Commands, ComputeKit, report
-
-import reclaim
-from reclaim.testing import HeadlessDevice
-
-CONFIG = reclaim.Config(max_pending_bytes=256 * 1024)
-
-
-class Squarer:
-    """Computes n * n + 1 on the GPU, for any number of tasks at once."""
-
-    def __init__(self, gpu: HeadlessDevice, reclaimer: reclaim.Reclaimer) -> None:
-        self.reclaimer = reclaimer
-        self.kit = ComputeKit(gpu, reclaimer)
-        self.queue = reclaimer.queue(gpu.queue)
-        self.pools = reclaim.Recycler[Commands](reclaimer)
-        self.peak = 0
-
-    async def compute(
-        self,
-        numbers: Sequence[int],
-        after: Sequence[reclaim.Point] = (),
-        task_status: trio.TaskStatus[reclaim.Resource] = trio.TASK_STATUS_IGNORED,
-    ) -> list[int]:
-        kit, size = self.kit, 4 * len(numbers)
-        async with self.reclaimer.reserve(2 * size):  # Waits for room under the cap.
-            # Leaving these blocks retires. On cancellation the GPU may still be at work, and
-            # `uses` below keeps each object until it has finished.
-            with (
-                (staging := kit.buffer(size, mapped=True)).resource,
-                (work := kit.buffer(size, mapped=False)).resource,
-                (bindings := kit.bind(work)).resource,
-            ):
-                staging.mapped[:] = array("I", numbers).tobytes()
-                commands = self.pools.acquire("compute") or kit.commands()
-                kit.record(commands, staging, work, bindings)
-                uses = [kit.pipeline, staging.resource, work.resource, bindings.resource]
-                done = self.queue.submit([commands.handle], uses=uses, after=after)
-                self.pools.release("compute", commands, done)
-
-                totals = self.reclaimer.statistics()
-                self.peak = max(self.peak, totals.pending_bytes + totals.reserved_bytes)
-                task_status.started(work.resource)
-                await done.wait()
-                return array("I", staging.mapped[:]).tolist()
-
-
-async def checked_job(squarer: Squarer, index: int) -> None:
-    numbers = range(1000 * index, 1000 * index + 1024 * (1 + index % 8))
-    if await squarer.compute(numbers) != [(n * n + 1) % 2**32 for n in numbers]:
-        raise RuntimeError(f"job {index} computed a wrong result")
+from squarer import Squarer, checked_job, main
 
 
 async def cancelled_job(squarer: Squarer) -> None:
     # The job waits on the GPU for this timeline, so it is certain to be in flight when cancelled.
-    go_ahead = squarer.reclaimer.timeline(name="go-ahead")
+    go_ahead, buffers = squarer.reclaimer.timeline(name="go-ahead"), []
     try:
-        async with trio.open_nursery() as nursery:
-            buffer = await nursery.start(squarer.compute, range(4096), [go_ahead.at(1)])
-            nursery.cancel_scope.cancel()
-        if buffer.destroyed:
+        with trio.CancelScope() as scope:
+            await squarer.compute(
+                range(4096), [go_ahead.at(1)], lambda used: (buffers.append(used), scope.cancel())
+            )
+        if buffers[0].destroyed:
             raise RuntimeError("the cancelled job's buffer was destroyed in flight")
     finally:
         go_ahead.signal(1)
-    await buffer.wait_destroyed()
+    await buffers[0].wait_destroyed()
 
 
-async def run(gpu: HeadlessDevice, reclaimer: reclaim.Reclaimer, jobs: int) -> int:
-    """Run the jobs, and return the most bytes that were pending or reserved."""
-    squarer = Squarer(gpu, reclaimer)
-    with squarer.pools:
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(cancelled_job, squarer)
-            for index in range(jobs):
-                nursery.start_soon(checked_job, squarer, index)
-    return squarer.peak
-
-
-async def main() -> int:
-    parser = argparse.ArgumentParser(description="Run and check many concurrent compute jobs.")
-    parser.add_argument("--jobs", type=int, default=200, help="how many (default: 200)")
-    jobs = parser.parse_args().jobs
-    if jobs < 0:
-        parser.error("--jobs must be at least 0")
-    with HeadlessDevice() as gpu:
-        async with reclaim.open_reclaimer(gpu.device, CONFIG) as reclaimer:
-            peak = await run(gpu, reclaimer, jobs)
-    print(f"{jobs} jobs correct, 1 cancelled in flight")
-    return report(gpu, reclaimer, peak)
+async def run_jobs(squarer: Squarer, jobs: int) -> None:
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(cancelled_job, squarer)
+        for index in range(jobs):
+            nursery.start_soon(checked_job, squarer, index)
 
 
 if __name__ == "__main__":
-    sys.exit(trio.run(main))
+    sys.exit(trio.run(main, run_jobs))

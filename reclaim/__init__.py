@@ -3,7 +3,7 @@
 from reclaim import _startup as _startup  # First: it decides where the rest is found.
 from reclaim._config import Config
 from reclaim._core import NOW, CountingAllocator
-from reclaim._diagnose.explain import Explanation, Obstacle
+from reclaim._diagnose.explain import Explanation, LiveGroup, Obstacle
 from reclaim._diagnose.statistics import KindStatistics, Percentiles, Statistics, TimelineStatistics
 from reclaim._errors import (
     AlreadyRetiredError,
@@ -32,6 +32,7 @@ __all__ = [
     "Explanation",
     "Kind",
     "KindStatistics",
+    "LiveGroup",
     "Obstacle",
     "Percentiles",
     "Point",

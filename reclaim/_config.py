@@ -98,6 +98,8 @@ class Config:
     """Record where objects are tracked and retired, and pass their names to Vulkan."""
     trace_events: int = _setting(0, _Count("events", 0, 10_000_000))
     """How many of the latest events to keep for `write_trace`. 0 turns tracing off."""
+    assume_in_use: bool = _setting(False, _Flag())
+    """A retire or defer with no `after` also waits for all that the queues have submitted."""
 
     def __post_init__(self) -> None:
         for field in _FIELDS.values():

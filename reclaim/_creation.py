@@ -5,17 +5,20 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from reclaim._arguments import checked_name
-from reclaim._core import NOW, each
-from reclaim._foreign import handle_array
-from reclaim._pools import forget_old_claim
+from reclaim._core import NOW, each, is_handle, is_poolless
+from reclaim._foreign import handle_array, struct_in
+from reclaim._kinds import Kind
+from reclaim._pools import POOL_KINDS, note_new_pool
 from reclaim._resource import Resource
+
+_DESCRIPTOR_POOL_CREATE_INFO = 33
+_FREE_DESCRIPTOR_SET_BIT = 1
 
 
 def create_and_track(
     reclaimer: Any,
     vk_create: Callable[..., Any],
     args: tuple[Any, ...],
-    *,
     only_one: bool,
     allocator: Any,
     kind: int | None,
@@ -27,16 +30,23 @@ def create_and_track(
 ) -> list[Resource]:
     holds = each(holds, "holds")
     reclaimer._engine.check_trackable(kind, allocator, holds, size)
-    checked_name(name)
+    if name is not None:
+        checked_name(name)
     if owner is not None:
         weakref.ref(owner)
-    if pool is None and args:
-        pool = getattr(args[0], "commandPool", None) or getattr(args[0], "descriptorPool", None)
+    if pool is None and args and not is_poolless(args[0]):
+        info = struct_in(args[0])
+        pool = getattr(info, "commandPool", None) or getattr(info, "descriptorPool", None)
     if pool is not None and allocator is not None:
         raise ValueError("an object from a pool is made without an allocator; leave it out")
 
-    made = vk_create(reclaimer._device, *args, *([allocator] if pool is None else []))
-    is_several = isinstance(made, (list, tuple)) or handle_array(made) is not None
+    if pool is None:
+        made = vk_create(reclaimer._device, *args, allocator)
+    else:
+        made = vk_create(reclaimer._device, *args)
+    is_several = not is_handle(made) and (
+        isinstance(made, (list, tuple)) or handle_array(made) is not None
+    )
     handles = list(made) if is_several else [made]
     resources: list[Resource] = []
     try:
@@ -55,7 +65,9 @@ def create_and_track(
                     owner=owner,
                 )
             )
-            forget_old_claim(reclaimer._engine, resources[-1], just_made=True)
+            if resources[-1].kind in POOL_KINDS:
+                cannot_free = resources[-1].kind is Kind.DESCRIPTOR_POOL and _lacks_free_flag(args)
+                note_new_pool(reclaimer._engine, resources[-1], cannot_free=cannot_free)
     except Exception as error:
         # The caller never saw these handles, so nobody else could destroy them.
         unwanted = [*resources, *handles[len(resources) :]]
@@ -65,3 +77,11 @@ def create_and_track(
             error.add_note(f"The call made {handles!r}, which you must destroy yourself.")
         raise
     return resources
+
+
+def _lacks_free_flag(args: tuple[Any, ...]) -> bool:
+    return any(
+        getattr(info, "sType", None) == _DESCRIPTOR_POOL_CREATE_INFO
+        and not info.flags & _FREE_DESCRIPTOR_SET_BIT
+        for info in map(struct_in, args)
+    )

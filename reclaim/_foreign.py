@@ -63,6 +63,27 @@ def handle_array(handles: Any) -> tuple[int, int, Kind | None] | None:
     return address(handles, "handles"), len(handles), kind
 
 
+def struct_in(argument: Any) -> Any:
+    """What has the fields, in any form in which a binding takes a pointer to one struct."""
+    if isinstance(argument, (list, tuple)):
+        return argument[0] if argument else None
+    if isinstance(argument, _BYREF):
+        return argument._obj  # type: ignore[attr-defined]
+    if isinstance(argument, ctypes._Pointer):
+        return argument.contents if argument else None
+    if isinstance(argument, _ffi.CData) and (form := _ffi.typeof(argument).kind) != "struct":
+        if form == "array":
+            return argument[0] if len(argument) else None
+        return argument or None  # A field of a null pointer would crash.
+    return argument
+
+
+def may_name_a_pool(ctype: Any) -> bool:
+    struct = ctype.item if ctype.kind in ("pointer", "array") else ctype
+    fields = struct.fields if struct.kind == "struct" else None
+    return any(name in ("commandPool", "descriptorPool") for name, _ in fields or ())
+
+
 def address(pointer: Any, role: str) -> int:
     """The value of a pointer, a function pointer or a dispatchable handle of any binding."""
     if isinstance(pointer, _ffi.CData):

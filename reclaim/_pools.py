@@ -12,7 +12,7 @@ from reclaim._errors import ReclaimError
 from reclaim._kinds import Kind
 from reclaim._stack import in_finalizer
 
-_POOL_KINDS = frozenset(kind.pool for kind in Kind if kind.pool)
+POOL_KINDS = frozenset(kind.pool for kind in Kind if kind.pool)
 
 
 class _ThreadToken:
@@ -50,13 +50,22 @@ def claim_if_ownerless(engine: EngineRef, pool: PoolRef) -> None:
         claim_pool(engine, pool, PoolClaim(presumed=True))
 
 
-def forget_old_claim(engine: EngineRef, resource: ResourceBase, *, just_made: bool) -> None:
-    """A new pool may have the handle value of one that its owner destroyed."""
-    if resource.kind in _POOL_KINDS:
+def forget_old_pool(engine: EngineRef, resource: ResourceBase) -> None:
+    """A pool that is tracked may have the handle value of one that its owner destroyed."""
+    if resource.kind in POOL_KINDS:
         with contextlib.suppress(ReclaimError):  # A close on another thread has just retired it.
             pool = engine.pool(resource)
-            if just_made or (pool.claim and pool.claim.presumed and not pool.has_children):
-                pool.claim = None
+            if not pool.has_children:
+                pool.set_cannot_free(False)
+                if pool.claim and pool.claim.presumed:
+                    pool.claim = None
+
+
+def note_new_pool(engine: EngineRef, resource: ResourceBase, *, cannot_free: bool) -> None:
+    with contextlib.suppress(ReclaimError):
+        pool = engine.pool(resource)
+        pool.claim = None
+        pool.set_cannot_free(cannot_free)
 
 
 def is_ownerless(pool: PoolRef) -> bool:

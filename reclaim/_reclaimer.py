@@ -1,25 +1,25 @@
 """The public face of the engine."""
 
 import contextlib
-import inspect
+import dataclasses
 import os
 import sys
 import threading
 from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from reclaim import _foreign
 from reclaim._arguments import checked_name, checked_seconds
 from reclaim._config import Config
 from reclaim._core import LaneRef, ReclaimerBase, Source
 from reclaim._creation import create_and_track
-from reclaim._diagnose.explain import Explanation, explain_all, explain_object
+from reclaim._diagnose.explain import Explanation, explain_all, explain_object, group_live
 from reclaim._diagnose.statistics import Statistics, take_statistics
 from reclaim._diagnose.trace import write_trace
 from reclaim._errors import UnsupportedKindError
 from reclaim._kinds import Kind
-from reclaim._pools import PoolClaim, claim_pool, forget_old_claim
+from reclaim._pools import PoolClaim, claim_pool, forget_old_pool
 from reclaim._queue import Queue
 from reclaim._resource import Recording, Resource
 from reclaim._runtime import Runtime
@@ -138,32 +138,37 @@ class Reclaimer(ReclaimerBase):
         """
         return Recording(self._engine, after)
 
+    def note_device_idle(self) -> None:
+        """Say that the device has just been idle, so that you may reset or destroy your fences.
+
+        The point of each fence that you submitted counts as reached, and no call names that fence
+        any more. Other counters are read, since a present or a later submit may be still to come.
+        """
+        self._engine.check_working()
+        lanes = self._engine.lanes()
+        for lane in lanes:
+            lane.note_idle()
+        for lane in lanes:
+            if lane.source == Source.FENCE:
+                lane.settle()
+        self._engine.settle()
+
     # Objects
 
-    def track(
-        self,
-        handle: Any,
-        *,
-        kind: int | None = None,
-        allocator: Any = None,
-        pool: Any = None,
-        holds: Iterable[Any] = (),
-        size: int = 0,
-        name: str | None = None,
-        owner: object = None,
-    ) -> Resource:
-        """Hand an object over, with the allocator that it was created with.
+    if TYPE_CHECKING:
 
-        It is retired by `Resource.retire`, when `owner` is collected, or at `close`.
-        """
-        name = checked_name(name)
-        resource: Resource = self._engine.track(
-            handle, kind, allocator, pool, holds, size, name, owner
-        )
-        forget_old_claim(self._engine, resource, just_made=False)
-        if self.config.debug:
-            self._name_for_debuggers(resource)
-        return resource
+        def track(
+            self,
+            handle: Any,
+            *,
+            kind: int | None = None,
+            allocator: Any = None,
+            pool: Any = None,
+            holds: Iterable[Any] = (),
+            size: int = 0,
+            name: str | None = None,
+            owner: object = None,
+        ) -> Resource: ...
 
     def create(
         self,
@@ -182,9 +187,8 @@ class Reclaimer(ReclaimerBase):
         An allocation from a pool is called without the allocator, and its pool is found by itself.
         """
         return create_and_track(
-            self, vk_create, args, only_one=True, allocator=allocator, kind=kind, pool=pool,
-            holds=holds, size=size, name=name, owner=owner,
-        )[0]  # fmt: skip
+            self, vk_create, args, True, allocator, kind, pool, holds, size, name, owner
+        )[0]
 
     def create_many(
         self,
@@ -200,19 +204,7 @@ class Reclaimer(ReclaimerBase):
     ) -> list[Resource]:
         """Like `create`, for a call that makes several objects. The keywords apply to each."""
         return create_and_track(
-            self, vk_create, args, only_one=False, allocator=allocator, kind=kind, pool=pool,
-            holds=holds, size=size, name=name, owner=owner,
-        )  # fmt: skip
-
-    def defer(self, callback: Callable[[], object], after: After | None, *, size: int = 0) -> None:
-        """Call `callback()` as owner work once `after` is reached, in order with that point."""
-        if not callable(callback):
-            raise TypeError(f"callback must be callable, not {type(callback).__name__}")
-        if inspect.iscoroutinefunction(callback):
-            raise TypeError(f"{callback!r} is async, and would never run; defer a plain function")
-        name = getattr(callback, "__qualname__", None)
-        self._engine.defer(
-            callback, after, size, name if type(name) is str else type(callback).__name__
+            self, vk_create, args, False, allocator, kind, pool, holds, size, name, owner
         )
 
     def pool(self, handle: Any, *, lock: Any = None) -> None:
@@ -225,21 +217,6 @@ class Reclaimer(ReclaimerBase):
         self._engine.forget_sets(self._engine.pool(pool))
 
     # Collecting and waiting
-
-    def collect(self, budget: float | None = None) -> int:
-        """Run what is due and is this thread's to run. Returns how many objects it destroyed.
-
-        It never waits for the GPU, and overruns `budget` seconds by at most one destroy.
-        """
-        budget = checked_seconds(budget, "budget")
-        if self._engine.closed:
-            raise self._engine.closed_error()
-        destroyed = self._runtime.collect(budget).destroyed
-        if self._runtime.callback_errors and not self._engine.inside:
-            self._runtime.raise_callback_errors()
-        if self._engine.lost and not self._engine.closing:
-            raise self._engine.failure()
-        return destroyed
 
     async def drain(self) -> None:
         """Wait until all retired before the call is destroyed, or held by a live object."""
@@ -309,17 +286,24 @@ class Reclaimer(ReclaimerBase):
         return take_statistics(self._engine, self._reservations.reserved)
 
     def explain(self, resource: Any = None) -> Explanation:
-        """What keeps one object alive, or the whole backlog."""
+        """What keeps one object alive, or the whole backlog and all that is live."""
         if resource is not None:
             return explain_object(self._engine, resource)
         self._engine.poll()
-        return explain_all(self._engine, self._reservations.reserved)
+        backlog = explain_all(self._engine, self._reservations.reserved)
+        return dataclasses.replace(backlog, live_groups=group_live(self._engine.live_resources()))
 
     def write_trace(self, path: str | os.PathLike[str]) -> None:
         """Write the latest `Config.trace_events` events as a trace that Perfetto opens."""
         if not self.config.trace_events:
             raise ValueError("tracing is off; turn it on with Config(trace_events=100_000)")
         write_trace(self._engine, path)
+
+    def _note_tracked(self, resource: Resource) -> None:
+        """The part of `track` that only pools and the debug setting need."""
+        forget_old_pool(self._engine, resource)
+        if self.config.debug:
+            self._name_for_debuggers(resource)
 
     def _name_for_debuggers(self, resource: Resource) -> None:
         if resource.name:

@@ -9,6 +9,7 @@ from reclaim import _pools
 from reclaim._commands import TIMELINE_COMMANDS, resolve_commands
 from reclaim._config import Config
 from reclaim._core import CollectPass, EngineRef
+from reclaim._diagnose.log import log_unrecorded_use
 from reclaim._diagnose.monitor import Monitor
 from reclaim._foreign import dispatchable_address
 from reclaim._resource import Resource
@@ -47,6 +48,7 @@ class Runtime:
             max_waiters=config.max_waiters,
             poll_interval=config.poll_interval,
             thread_safe_allocators=config.thread_safe_allocators,
+            assume_in_use=config.assume_in_use,
             trace_events=config.trace_events,
             call_site=call_site if config.debug else None,
         )
@@ -55,7 +57,7 @@ class Runtime:
         self.waits = Waits(self.engine, config.background, config.poll_interval)
         self.monitor = Monitor(self.engine, config.stall_after)
         self.signal_lock = threading.RLock()
-        self.callback_errors: list[Exception] = []
+        self.callback_errors = self.engine.callback_errors
         self._first_stage = 0
         for listener in on_attach:
             listener(address)
@@ -64,7 +66,22 @@ class Runtime:
         """Run what is due and is this thread's to run, until nothing moves or time is up."""
         if self.engine.inside:
             return Collected(0, False, self.config.poll_interval)
-        this_pass = CollectPass(self.engine, budget)
+        return self._run(CollectPass(self.engine, budget), budget, on_event_loop)
+
+    def finish_collect(self, this_pass: CollectPass, budget: float | None) -> int:
+        """The rest of `Reclaimer.collect`, when there is more to it than to run the lanes."""
+        if self.engine.closed:
+            raise self.engine.closed_error()
+        if not self.engine.inside:
+            if not (this_pass.destroyed and this_pass.is_late()):
+                self._run(this_pass, budget, False)
+            if self.callback_errors:
+                self.raise_callback_errors()
+        if self.engine.lost and not self.engine.closing:
+            raise self.engine.failure()
+        return this_pass.destroyed
+
+    def _run(self, this_pass: CollectPass, budget: float | None, on_event_loop: bool) -> Collected:
         threaded = self.waits.threaded
         progressed = False
         pause = None
@@ -73,6 +90,8 @@ class Runtime:
             this_pass.progressed = False
             if stage == 0:
                 this_pass.run_lanes(not threaded)
+                if self.engine.warn_of_unrecorded_use(log_unrecorded_use):
+                    this_pass.run_lanes(not threaded)
             elif stage == 1:
                 # Before callbacks, so that what a command buffer held keeps its place among them.
                 pause = self._free_into_pools(this_pass, budget)

@@ -8,7 +8,7 @@ import traceback
 import warnings
 from collections.abc import Callable
 
-from reclaim._core import LaneRef, ResourceBase
+from reclaim._core import LaneRef, ResourceBase, live_totals
 from reclaim._diagnose.explain import explain_backlog
 from reclaim._diagnose.log import log_callback_errors, logger
 from reclaim._errors import ReclaimError, ShutdownTimeoutError
@@ -190,8 +190,8 @@ class Shutdown:
         if errors := self._runtime.take_callback_errors():
             traceback.print_exception(errors)
         warnings.warn(
-            f"a Reclaimer was never closed, and left {self._engine.outstanding} objects pending; "
-            "use it in a `with` block, or call close()",
+            f"a Reclaimer was never closed, and left {self._engine.outstanding} objects pending "
+            f"and {live_totals(self._engine)[0]} live; use it in a `with` block, or call close()",
             ResourceWarning,
             stacklevel=2,
         )

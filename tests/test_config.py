@@ -13,7 +13,7 @@ from reclaim import Config
 
 ROOT = Path(__file__).parent.parent
 NAMES = [field.name for field in dataclasses.fields(Config)]
-FLAGS = ["background", "thread_safe_allocators", "abandon_on_device_lost", "debug"]
+FLAGS = ["background", "thread_safe_allocators", "abandon_on_device_lost", "debug", "assume_in_use"]
 SECONDS = {
     "poll_interval": (1e-5, 60),
     "shutdown_timeout": (0, 86_400),

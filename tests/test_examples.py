@@ -79,22 +79,30 @@ def test_the_frame_loop_streams_reloads_resizes_and_draws(
 
 
 @pytest.mark.parametrize("background", [True, False])
-async def test_the_compute_jobs_are_right_and_stay_under_the_cap(gpu, example, spy, background):
-    async_compute = example("async_compute")
-    config = dataclasses.replace(async_compute.CONFIG, background=background)
+async def test_the_compute_jobs_are_right_and_stay_under_the_cap(
+    gpu, example, spy, background, loop
+):
+    twin = example("async_compute" if loop == "trio" else "async_compute_asyncio")
+    config = dataclasses.replace(example("squarer").CONFIG, background=background)
     resolver = spy.get_device_proc_addr
     async with open_reclaimer(gpu.device, config, get_device_proc_addr=resolver) as reclaimer:
-        with no_idle_waits():
-            peak = await async_compute.run(gpu, reclaimer, 60)
+        squarer = twin.Squarer(gpu, reclaimer)
+        with no_idle_waits(), squarer.pools:
+            await twin.run_jobs(squarer, 60)
         await reclaimer.drain()
         counts = count_commands(spy)
-    assert config.max_pending_bytes // 2 < peak <= config.max_pending_bytes
+    assert config.max_pending_bytes // 2 < squarer.peak <= config.max_pending_bytes
     assert counts["vkDestroyBuffer"] == counts["vkFreeMemory"] == 2 * 61
     assert counts["vkDestroyCommandPool"] < 30
 
 
 @pytest.mark.parametrize(
-    "command", [["frame_loop.py", "--frames", "25"], ["async_compute.py", "--jobs", "20"]]
+    "command",
+    [
+        ["frame_loop.py", "--frames", "25"],
+        ["async_compute.py", "--jobs", "20"],
+        ["async_compute_asyncio.py", "--jobs", "20"],
+    ],
 )
 def test_an_example_runs_as_a_script(command, tmp_path):
     script, *arguments = command

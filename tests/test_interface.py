@@ -59,8 +59,45 @@ def interface():
                 yield f"{path}.{member}{signature(getattr(value, member, None))}"
 
 
+def still_holds(promised, present):
+    """Whether every call that the promised line allowed means the same today."""
+    if promised == present or "(" not in promised or "(" not in present:
+        return promised == present
+    old, new = (
+        inspect.signature(eval(f"lambda {line.partition('(')[2][:-1]}: 0")).parameters
+        for line in (promised, present)
+    )
+    positional = [name for name, p in old.items() if p.kind is not p.KEYWORD_ONLY]
+    return (
+        list(new)[: len(positional)] == positional
+        and all(name in new and new[name].kind is p.kind for name, p in old.items())
+        and all(p.default in (p.empty, new[name].default) for name, p in old.items())
+        and all(name in old or p.default is not p.empty for name, p in new.items())
+    )
+
+
 def test_the_public_interface_is_the_promised_one():
-    assert list(interface()) == (ROOT / "tests/interface.txt").read_text().splitlines()
+    promised, present = (ROOT / "tests/interface.txt").read_text().splitlines(), list(interface())
+    assert [line for line in present if line not in promised] == []
+    by_name = {line.partition("(")[0]: line for line in present}
+    for line in promised:
+        assert still_holds(line, by_name.get(line.partition("(")[0], "")), line
+
+
+@pytest.mark.parametrize(
+    ("present", "holds"),
+    [
+        ("f(a, b=1, c=2, *, d=3, e=4)", True),
+        ("f(a=0, b=1, *, d=3)", True),
+        ("f(a, b=2, *, d=3)", False),
+        ("f(a, c=0, b=1, *, d=3)", False),
+        ("f(a, b=1, *, d=3, e)", False),
+        ("f(a, b=1)", False),
+        ("", False),
+    ],
+)
+def test_a_signature_may_only_widen(present, holds):
+    assert still_holds("f(a, b=1, *, d=3)", present) == holds
 
 
 def test_every_public_name_is_in_the_manual():
@@ -70,10 +107,11 @@ def test_every_public_name_is_in_the_manual():
     assert names - words - set(reclaim.Kind.__members__) == set()
 
 
-def test_importing_needs_no_loader_and_starts_no_thread():
+def test_importing_needs_no_loader_or_event_loop_and_starts_no_thread():
     program = (
         "import os, sys, reclaim\n"
-        "assert 'vulkan' not in sys.modules\n"
+        "import reclaim.frames\n"
+        "assert not {'vulkan', 'trio', 'asyncio', 'structlog'} & set(sys.modules)\n"
         "assert 'libvulkan' not in open('/proc/self/maps').read()\n"
         "assert len(os.listdir('/proc/self/task')) == 1\n"
     )

@@ -17,10 +17,13 @@ import gc
 import os
 import weakref
 from collections import deque
+from functools import partial
+from inspect import iscoroutinefunction as is_async
 
 import _cffi_backend
 
 from reclaim import _foreign
+from reclaim._arguments import checked_name, checked_seconds
 from reclaim._core.allocator import CountingAllocator
 from reclaim._errors import (
     AlreadyRetiredError,
@@ -38,7 +41,9 @@ include "bind/arguments.pxi"
 include "bind/engine.pxi"
 include "bind/timelines.pxi"
 include "bind/resources.pxi"
+include "bind/reclaimer.pxi"
 include "bind/retire.pxi"
+include "bind/callbacks.pxi"
 include "bind/pools.pxi"
 include "bind/submit.pxi"
 include "bind/collect.pxi"

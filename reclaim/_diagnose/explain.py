@@ -1,8 +1,9 @@
 """Why objects are still alive, as data and in words."""
 
+import collections
 import dataclasses
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal
 
 from reclaim._core import EngineRef, Reason, ResourceBase, examine, live_totals, survey
@@ -54,17 +55,7 @@ class Obstacle:
     """A few of their holders, or pools, in words."""
 
     def __str__(self) -> str:
-        if self.why == "timeline":
-            values = f"{self.wanted}" + (
-                f" to {self.last_wanted}" * (self.last_wanted != self.wanted)
-            )
-            cause = (
-                f"waiting for timeline {self.timeline!r} to reach {values}; it is at {self.reached}"
-            )
-        else:
-            cause = _WORDS[self.why]
-        if self.holders:
-            cause += (" by " if self.why == "holder" else ": ") + ", ".join(self.holders)
+        cause = cause_of(self)
         figures = f"{self.size} bytes" + (f", for {self.age:.3g} s" if self.age else "")
         if self.count == 1:
             return f"{self.objects[0]} ({figures}): {cause}"
@@ -72,6 +63,35 @@ class Obstacle:
         more = self.count - len(self.objects)
         objects = ", ".join(self.objects) + (f" and {more} more" if more else "")
         return f"{kinds} ({figures}): {cause}\n    {objects}"
+
+
+def cause_of(obstacle: Obstacle) -> str:
+    if obstacle.why == "timeline":
+        first, last = obstacle.wanted, obstacle.last_wanted
+        values = f"{first}" if first == last else f"{first} to {last}"
+        return (
+            f"waiting for timeline {obstacle.timeline!r} to reach {values}; "
+            f"it is at {obstacle.reached}"
+        )
+    joint = " by " if obstacle.why == "holder" else ": "
+    return _WORDS[obstacle.why] + (joint + ", ".join(obstacle.holders) if obstacle.holders else "")
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class LiveGroup:
+    """Tracked objects that nobody has retired, and that share a kind, a name and a source line."""
+
+    kind: Kind
+    name: str | None
+    tracked_at: str | None
+    """Known with `Config(debug=True)`."""
+    count: int
+    size: int
+
+    def __str__(self) -> str:
+        name = "" if self.name is None else f" {self.name!r}"
+        place = "" if self.tracked_at is None else f", tracked at {self.tracked_at}"
+        return f"{self.count} {self.kind.type_name}{name} ({self.size} bytes){place}"
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -83,6 +103,8 @@ class Explanation:
     """With the whole backlog: the tracked objects that nobody has retired."""
     live_bytes: int = 0
     reserved_bytes: int = 0
+    live_groups: tuple[LiveGroup, ...] = ()
+    """The live objects, largest group first."""
 
     def __str__(self) -> str:
         lines = [str(obstacle) for obstacle in self.obstacles[:_MOST_LINES]]
@@ -92,6 +114,13 @@ class Explanation:
         lines = lines or ["nothing is waiting"]
         if self.live:
             lines.append(f"live, and not retired yet: {self.live} ({self.live_bytes} bytes)")
+        lines += [f"    {group}" for group in self.live_groups[:_MOST_LINES]]
+        if others := self.live_groups[_MOST_LINES:]:
+            counts = collections.Counter[str]()
+            for group in others:
+                counts[group.kind.type_name] += group.count
+            kinds = ", ".join(f"{count} {name}" for name, count in counts.most_common())
+            lines.append(f"    and {len(others)} other groups: {kinds}")
         if self.reserved_bytes:
             lines.append(f"reserved by blocks that have not ended: {self.reserved_bytes} bytes")
         return "\n".join(lines)
@@ -99,6 +128,15 @@ class Explanation:
 
 def explain_all(engine: EngineRef, reserved_bytes: int) -> Explanation:
     return Explanation(explain_backlog(engine).obstacles, *live_totals(engine), reserved_bytes)
+
+
+def group_live(resources: Iterable[ResourceBase]) -> tuple[LiveGroup, ...]:
+    sizes: dict[tuple[Kind, str | None, str | None], list[int]] = collections.defaultdict(list)
+    for each in resources:
+        if not each._is_internal:
+            sizes[each.kind, each.name, each._tracked_at].append(each._size)
+    groups = [LiveGroup(*key, len(found), sum(found)) for key, found in sizes.items()]
+    return tuple(sorted(groups, key=lambda group: (-group.size, -group.count)))
 
 
 def explain_backlog(engine: EngineRef, older_than: float = 0.0) -> Explanation:

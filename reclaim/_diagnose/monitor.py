@@ -8,12 +8,17 @@ import time
 import traceback
 
 from reclaim._core import BellRef, EngineRef, Topic, may_be_stalled
-from reclaim._diagnose.explain import Obstacle, Why, explain_backlog
-from reclaim._diagnose.log import logger
+from reclaim._diagnose.explain import Obstacle, Why, cause_of, explain_backlog
+from reclaim._diagnose.log import log_unrecorded_use, logger
 from reclaim._stack import runs_only_finalizers
 
 # An object with a live holder is not stalled, and neither is one that only awaits its turn.
-_STALLS = ("timeline", "recording", "owner_work", "pool")
+_CURES: dict[Why, str] = {
+    "timeline": "submit the work that signals that value; if it is only slow, raise stall_after",
+    "recording": "leave the frame's block, or call end() on the Recording",
+    "owner_work": "call collect() now and then, or use open_reclaimer",
+    "pool": "call collect() on that thread, or claim the pool with reclaimer.pool()",
+}
 _MOST_WARNINGS_AT_ONCE = 10
 # The thread needs the GIL, so however busy the reclaimer is, it rests this long between looks.
 _REST = 0.1
@@ -62,11 +67,13 @@ class Monitor:
             self._thread.join(1.0)  # It may be inside the user's logger, or a finalizer.
 
     def check(self) -> None:
+        self._engine.warn_of_unrecorded_use(log_unrecorded_use)
         now = time.monotonic()
         if self._engine.failures != self._failures_logged:
             self._log_failures(now)
         if now >= self._next_look and not (self._engine.lost or self._engine.closed):
             self._next_look = now + self._stall_after / 4
+            self._engine.look_for_stalls_in(self._stall_after / 4)
             self._log_stalls(now)
 
     def _run(self) -> None:
@@ -104,19 +111,22 @@ class Monitor:
         if may_be_stalled(self._engine, self._stall_after):  # A healthy backlog is not scanned.
             obstacles = explain_backlog(self._engine, self._stall_after).obstacles
         # Of timelines that share a name, the one with the most bytes stands for all.
-        stalled = {(o.why, o.timeline): o for o in reversed(obstacles) if o.why in _STALLS}
+        stalled = {(o.why, o.timeline): o for o in reversed(obstacles) if o.why in _CURES}
         self._stalls = {k: self._stalls.get(k) or _BackOff(self._stall_after) for k in stalled}
         due = (key for key in reversed(self._stalls) if self._stalls[key].allows(now))
         for key in list(itertools.islice(due, _MOST_WARNINGS_AT_ONCE)):
-            obstacle = stalled[key]
-            logger().warning(
-                "reclaim.stalled",
-                why=obstacle.why,
-                timeline=obstacle.timeline,
-                wanted=obstacle.wanted,
-                reached=obstacle.reached,
-                count=obstacle.count,
-                bytes=obstacle.size,
-                age=obstacle.age,
-                objects=list(obstacle.objects),
-            )
+            _log_stall(stalled[key])
+
+
+def _log_stall(obstacle: Obstacle) -> None:
+    point = {"timeline": obstacle.timeline, "wanted": obstacle.wanted, "reached": obstacle.reached}
+    logger().warning(
+        "reclaim.stalled",
+        why=obstacle.why,
+        **(point if obstacle.why == "timeline" else {}),
+        count=obstacle.count,
+        bytes=obstacle.size,
+        age=obstacle.age,
+        objects=list(obstacle.objects),
+        advice=f"{cause_of(obstacle)}: {_CURES[obstacle.why]}",
+    )

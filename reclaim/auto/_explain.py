@@ -8,7 +8,7 @@ from typing import Any
 
 from reclaim import _foreign
 from reclaim._core import ObjectBase
-from reclaim._diagnose.explain import Explanation, Obstacle
+from reclaim._diagnose.explain import Explanation, Obstacle, group_live
 from reclaim._reclaimer import Reclaimer
 from reclaim._resource import Resource
 from reclaim.auto._graph import Graph
@@ -29,9 +29,11 @@ class DeviceReclaimer(Reclaimer):
             groups.setdefault(each.keepers, []).append(each)
         plain = super().explain()
         tracked = [each for each in kept if each.resource is not None]
+        resources = {each.resource for each in tracked}
         return dataclasses.replace(
             plain,
             obstacles=(*plain.obstacles, *map(_obstacle, groups.values())),
+            live_groups=group_live(set(self._engine.live_resources()) - resources),
             live=plain.live - len(tracked),
             live_bytes=plain.live_bytes - sum(each.size for each in tracked),
         )

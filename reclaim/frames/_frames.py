@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import ExitStack, asynccontextmanager, contextmanager
 from typing import Self
 
 from reclaim import NOW, ClosedError, Point, Queue, Reclaimer, Recording
@@ -35,7 +35,7 @@ class Frame:
                 "for a VkFence, pass reclaimer.fence(fence)"
             )
         if self._ended:
-            raise RuntimeError(f"frame {self.number} has ended; call submitted inside its block")
+            raise RuntimeError(f"frame {self.number} has ended; call submitted before that")
         # A point that the reclaimer refuses must fail here: later it would keep the frame open.
         # This also tells the reclaimer's close of the work.
         note_work(self._reclaimer, point)
@@ -82,6 +82,7 @@ class Frames:
         self._begun = 0
         self._busy = threading.Lock()
         self._closed = False
+        self._started: ExitStack | None = None
         # One recording is always open. A loader thread or a finalizer cannot know whether it
         # runs between two frames, and its retire must not mean NOW if it does.
         self._recording = reclaimer.recording(NOW)
@@ -104,16 +105,38 @@ class Frames:
     async def begin(self) -> AsyncIterator[Frame]:
         """Wait for a free slot, then run the block as one frame. Leaving it never waits."""
         with self._exclusive():
-            await running_loop().checkpoint()
-            for point in self._slots[self._next_slot]:
-                await point.wait()
+            await self._wait_for_slot()
             with self._frame() as frame:
                 yield frame
+
+    def start_sync(self, timeout: float | None = None) -> Frame:
+        """`begin_sync` for an engine with hooks: the frame lasts until `end`."""
+        checked_seconds(timeout, "timeout")
+        with ExitStack() as stack:
+            stack.enter_context(self._exclusive())
+            wait_for_all(self._slots[self._next_slot], timeout)
+            return self._start(stack)
+
+    async def start(self) -> Frame:
+        """`begin` for an engine with hooks: the frame lasts until `end`."""
+        with ExitStack() as stack:
+            stack.enter_context(self._exclusive())
+            await self._wait_for_slot()
+            return self._start(stack)
+
+    def end(self) -> None:
+        """End the frame that `start` or `start_sync` gave. Never waits."""
+        started, self._started = self._started, None
+        if started is None:
+            raise RuntimeError("no frame has been started; one from `begin` ends with its block")
+        started.close()
 
     def close(self) -> None:
         """Allow no more frames. Never waits, and retires still wait for those in flight."""
         if self._closed:
             return
+        if self._started is not None:  # An exception came between the engine's hooks.
+            self.end()
         with self._exclusive():
             self._closed = True
             if self._reclaimer.closed:
@@ -131,10 +154,20 @@ class Frames:
     def _next_slot(self) -> int:
         return self._begun % len(self._slots)
 
+    async def _wait_for_slot(self) -> None:
+        await running_loop().checkpoint()
+        for point in self._slots[self._next_slot]:
+            await point.wait()
+
+    def _start(self, stack: ExitStack) -> Frame:
+        frame = stack.enter_context(self._frame())
+        self._started = stack.pop_all()
+        return frame
+
     @contextmanager
     def _exclusive(self) -> Iterator[None]:
         if not self._busy.acquire(blocking=False):
-            raise RuntimeError("a frame is still open or waiting to begin; leave its block first")
+            raise RuntimeError("a frame is still open or waiting to begin; end it first")
         try:
             if self._closed:
                 raise ClosedError("these Frames are closed; make new ones")

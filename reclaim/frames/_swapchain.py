@@ -5,6 +5,7 @@ present fence, or the fence of a later acquire of the same image. Each image get
 which hold their swapchain, so a swapchain goes exactly when its last semaphore has its proof.
 """
 
+import itertools
 import math
 import time
 from contextlib import AbstractContextManager, nullcontext
@@ -17,6 +18,8 @@ from reclaim._waits.loops import running_loop
 from reclaim.frames._frames import Frames
 
 _WAIT_SLICE = 0.05  # A wait inside the driver cannot be interrupted, so Ctrl-C needs short ones.
+# In a resize storm no image comes back. Swapchains further back than this go on a weaker proof.
+_MOST_UNPROVEN = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +85,7 @@ class Swapchain:
         self._spare: tuple[Resource, ...] = ()
         # What presents without a fence may still use: by image index, and of earlier swapchains.
         self._unproven: dict[int, list[Resource]] = {}
-        self._unproven_earlier: list[Resource] = []
+        self._unproven_earlier: list[list[Resource]] = []
 
     @property
     def resource(self) -> Resource | None:
@@ -129,6 +132,7 @@ class Swapchain:
         self._resource = created
         self._images = tuple(self._vk_get_images(self._device, created.handle))
         self._usable = True
+        self._retire_behind_presents(len(self._unproven_earlier) - _MOST_UNPROVEN)
 
     def acquire_sync(self, timeout: float | None = None) -> SwapchainImage | None:
         """Return the next image, or None if `recreate` is needed first. Raises TimeoutError."""
@@ -205,19 +209,7 @@ class Swapchain:
         self._retire_current()
         self._retire(list(self._spare))
         self._spare = ()
-        if self._unproven_earlier:
-            # No acquire will follow. A fence queued behind the presents shows what
-            # vkQueueWaitIdle would, and Vulkan without present fences offers no more.
-            fence = self._new_fence("fence behind the last present")
-            try:
-                with self._lock:
-                    self._vk.vkQueueSubmit(self._vk_queue, 0, None, fence.handle)
-            except self._vk.VkError:
-                self._retire([fence])
-                raise
-            behind = self._point_of(fence)
-            self._retire([*self._unproven_earlier, fence], behind)
-            self._unproven_earlier = []
+        self._retire_behind_presents(len(self._unproven_earlier))  # No acquire will follow.
         self._closed = True
 
     def __enter__(self) -> Self:
@@ -271,7 +263,7 @@ class Swapchain:
         proven = self._unproven.pop(index[0], [])
         if proven:
             # A present to this swapchain is over, so those to the ones it replaced are too.
-            proven += self._unproven_earlier
+            proven += itertools.chain(*self._unproven_earlier)
             self._unproven_earlier = []
         self._retire([*proven, fence], acquired)
         try:
@@ -287,12 +279,31 @@ class Swapchain:
     def _retire_current(self) -> None:
         if self._acquired is not None:
             self._retire([self._acquired.ready, self._acquired.rendered])
-        for used in self._unproven.values():
-            self._unproven_earlier += used
+        if self._unproven:
+            self._unproven_earlier.append([*itertools.chain(*self._unproven.values())])
         if self._resource is not None:
             self._retire([self._resource], force=True)  # Its semaphores hold it.
         self._resource, self._images, self._acquired, self._unproven = None, (), None, {}
         self._usable = self._suboptimal = False
+
+    def _retire_behind_presents(self, count: int) -> None:
+        """Let the oldest unproven swapchains go, once the queue has passed their presents.
+
+        A fence queued behind those shows what vkQueueWaitIdle would, and Vulkan without present
+        fences offers no more.
+        """
+        if count <= 0:
+            return
+        fence = self._new_fence("fence behind the last present")
+        try:
+            with self._lock:
+                self._vk.vkQueueSubmit(self._vk_queue, 0, None, fence.handle)
+        except self._vk.VkError:
+            self._retire([fence])
+            raise
+        oldest = self._unproven_earlier[:count]
+        del self._unproven_earlier[:count]
+        self._retire([*itertools.chain(*oldest), fence], self._point_of(fence))
 
     def _retire(self, resources: list[Resource], *after: Point, force: bool = False) -> None:
         """Retire after `after`, the frames in flight and the frame being recorded."""

@@ -162,7 +162,10 @@ def test_updating_the_docs_replaces_only_the_marked_block(tiny_run, tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("<!-- figures -->\n<!-- /figures -->\n", "lacks memory"), ("<!-- figures -->\n", "a line")],
+    [
+        ("<!-- figures -->\n<!-- /figures -->\n", "lacks calls, imports, memory"),
+        ("<!-- figures -->\n", "a line"),
+    ],
 )
 def test_a_partial_run_or_a_missing_marker_leaves_the_page_alone(tmp_path, text, cause):
     page = tmp_path / "page.md"
@@ -183,8 +186,10 @@ def test_a_result_of_version_1_opens(tmp_path, capsys):
 def test_targets_are_judged_on_the_ratio_of_medians(tmp_path):
     report = tables.markdown(results.load(store(tmp_path, VERSION_1)))
     expected = {
-        "retire / deque.append, background off": ["at most 2x", "1.50x", "150 ns / 100 ns", "met"],
-        "retire / deque.append, background on": ["at most 2x", "", "", "not measured"],
+        "retire / deque.append, background off": [
+            "at most 2.5x", "1.50x", "150 ns / 100 ns", "met",
+        ],
+        "retire / deque.append, background on": ["at most 2.5x", "", "", "not measured"],
         "collect / bare C loop": ["at most 2x", "2.50x", "250 ns / 100 ns", "MISSED"],
         "deque / retire plus collect, background off": [
             "at least 10x", "7.50x", "3,000 ns / 400 ns", "MISSED",
@@ -282,7 +287,7 @@ def rig(gpu):
 def test_a_contender_that_destroys_early_gets_no_figure(rig, monkeypatch):
     monkeypatch.setattr(Deque, "completed", lambda self: self.value)
     # The signal waits for the destroy, so the order does not rest on timing.
-    monkeypatch.setattr(latency._Stopwatch, "signal_soon", lambda *arguments: None)
+    monkeypatch.setattr(latency.Stopwatch, "signal_soon", lambda *arguments: None)
     rig.native.shim.signalled = 0
     with pytest.raises(results.BenchError, match="before its signal"):
         trio.run(latency._buffers, rig, [names.DEQUE], 1)

@@ -1,6 +1,7 @@
 """Deferred callbacks, and calls back into the reclaimer at awkward moments."""
 
 import _thread
+import functools
 import gc
 import signal
 import threading
@@ -8,7 +9,7 @@ import weakref
 
 import pytest
 
-from reclaim import NOW
+from reclaim import NOW, AlreadyRetiredError
 
 from rig import PATIENCE, PythonAllocator, in_thread, outcome
 from support import address
@@ -208,3 +209,83 @@ def test_a_signal_that_arrives_in_the_last_callback_is_handled_outside_it(rig):
     finally:
         signal.signal(signal.SIGINT, previous)
     assert rig.reclaimer.statistics().abandoned == 0
+
+
+@pytest.mark.parametrize("retired_first", [False, True])
+def test_a_callback_after_a_resource_waits_for_the_commands_that_hold_it(rig, retired_first):
+    timeline, (commands, buffer), seen = rig.reclaimer.timeline(), rig.tracked(2), []
+    handle = buffer.handle
+    commands.hold(buffer)
+    if retired_first:
+        buffer.retire()
+    rig.reclaimer.defer(lambda: seen.append(rig.spy.count(handle)), buffer)
+    if not retired_first:
+        buffer.clear_holds()
+        buffer.retire()
+    rig.reclaimer.drain_sync(PATIENCE)
+    commands.retire(timeline.at(1))
+    rig.settle()
+    assert seen == []
+    timeline.signal(1)
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert seen == [1]
+
+
+@pytest.mark.parametrize("last", range(3))
+def test_a_callback_waits_for_each_resource_and_point_in_its_after(rig, last):
+    timeline, (first, second, gone), seen = rig.reclaimer.timeline(), rig.tracked(3), []
+    gone.retire()
+    rig.settle()
+    after = iter([first, timeline.at(1), second, gone, first, NOW])
+    rig.reclaimer.defer(lambda: seen.append(True), after)
+    steps = [first.retire, second.retire, lambda: timeline.signal(1)]
+    for step in (*steps[:last], *steps[last + 1 :], steps[last]):
+        rig.settle()
+        assert seen == []
+        step()
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert seen == [True]
+
+
+@pytest.mark.parametrize("awaited", ["pool", "child"])
+def test_a_callback_after_a_pool_or_its_child_runs_after_the_pools_destroy(rig, awaited):
+    pool, seen = rig.reclaimer.track(rig.command_pool()), []
+    child = rig.reclaimer.track(rig.command_buffers(pool.handle, 1)[0], pool=pool)
+    pool.hold(child)
+    resource = pool if awaited == "pool" else child
+    rig.reclaimer.defer(lambda: seen.append(len(rig.calls("vkDestroyCommandPool"))), resource)
+    pool.retire()
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert seen == [1]
+
+
+def test_close_runs_a_callback_after_the_live_object_that_it_waits_for(rig):
+    [buffer], seen = rig.tracked(1), []
+    rig.reclaimer.defer(lambda: seen.append(buffer.destroyed), buffer)
+    rig.reclaimer.close()
+    assert seen == [True]
+
+
+def test_a_callback_never_waits_for_an_object_that_is_not_ours_to_destroy(rig, make_rig):
+    (awaited, detached), [foreign], seen = rig.tracked(2), make_rig().tracked(1), []
+    rig.reclaimer.defer(lambda: seen.append("awaited"), awaited)
+    with pytest.raises(ValueError, match="callback waits for the destroy"):
+        awaited.detach()
+    rig.reclaimer.retire(detached.detach(), NOW)
+    with pytest.raises(AlreadyRetiredError, match="detached"):
+        rig.reclaimer.defer(lambda: seen.append("detached"), [awaited, detached])
+    with pytest.raises(ValueError, match="another reclaimer"):
+        rig.reclaimer.defer(lambda: seen.append("foreign"), foreign)
+    awaited.retire()
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert seen == ["awaited"]
+
+
+def test_an_async_callback_is_refused_in_each_of_its_forms(rig):
+    class Job:
+        async def free(self, *_):
+            pass
+
+    for callback in (Job.free, Job().free, functools.partial(Job().free, 1)):
+        with pytest.raises(TypeError, match="is async"):
+            rig.reclaimer.defer(callback, NOW)

@@ -1,5 +1,6 @@
 """Command buffers and descriptor sets, and the pools that they are freed into."""
 
+import functools
 import gc
 import threading
 import weakref
@@ -10,7 +11,7 @@ import vulkan as vk
 
 from reclaim import NOW, AlreadyRetiredError, Kind
 
-from rig import PATIENCE, handles_of, in_thread, outcome, until_blocked
+from rig import PATIENCE, OneBlockAllocator, handles_of, in_thread, outcome, until_blocked
 from support import address
 
 
@@ -301,3 +302,62 @@ def test_a_pools_point_covers_what_its_child_holds_though_that_holds_the_pool(ri
     assert rig.gone(*handles) == []
     point.timeline.signal(1)
     assert rig.gone(*handles) == handles
+
+
+def create_descriptor_pool(rig, can_free, form=lambda info: info):
+    size = vk.VkDescriptorPoolSize(vk.VK_DESCRIPTOR_TYPE_STORAGE_BUFFER, 16)
+    info = vk.VkDescriptorPoolCreateInfo(flags=int(can_free), maxSets=16, pPoolSizes=[size])
+    return rig.reclaimer.create(vk.vkCreateDescriptorPool, form(info))
+
+
+@pytest.mark.parametrize(
+    "form", [lambda info: info, lambda info: [info], vk.ffi.addressof], ids=range(3)
+)
+def test_a_set_of_a_pool_without_the_free_flag_is_never_freed(rig, form):
+    pool, timeline = create_descriptor_pool(rig, False, form), rig.reclaimer.timeline()
+    first, raw, live = rig.descriptor_sets(pool.handle, 3)
+    [buffer] = rig.tracked(1)
+    retired = rig.reclaimer.track(first, pool=pool, holds=[buffer])
+    rig.reclaimer.track(live, pool=pool)
+    buffer.retire()
+    retired.retire(timeline.at(1))
+    rig.reclaimer.retire(raw, NOW, pool=pool.handle)
+    rig.settle()
+    assert (retired.destroyed, buffer.destroyed) == (False, False)
+    timeline.signal(1)
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert (retired.destroyed, buffer.destroyed, pool.destroyed) == (True, True, False)
+    rig.reclaimer.close()
+    assert (rig.calls("vkFreeDescriptorSets"), len(rig.calls("vkDestroyDescriptorPool"))) == ([], 1)
+
+
+@pytest.mark.parametrize("how", ["create", "track"])
+def test_the_next_pool_with_its_handle_value_frees_its_sets(make_gpu, make_rig, how):
+    rig = make_rig(make_gpu(validation=False), background=False)
+    allocator, size = OneBlockAllocator(), vk.VkDescriptorPoolSize(0, 1)
+    create = functools.partial(rig.reclaimer.create, allocator=allocator.callbacks)
+    info = vk.VkDescriptorPoolCreateInfo(maxSets=1, pPoolSizes=[size])
+    old = create(vk.vkCreateDescriptorPool, info).detach()
+    vk.vkDestroyDescriptorPool(rig.gpu.device, old, allocator.callbacks)
+    info.flags = vk.VK_DESCRIPTOR_POOL_CREATE_FREE_DESCRIPTOR_SET_BIT
+    if how == "create":
+        new = create(vk.vkCreateDescriptorPool, info).handle
+    else:
+        new = vk.vkCreateDescriptorPool(rig.gpu.device, info, allocator.callbacks)
+        rig.reclaimer.track(new, allocator=allocator.callbacks)
+    rig.reclaimer.retire(rig.descriptor_sets(new, 1)[0], NOW, pool=new)
+    rig.settle()
+    rig.reclaimer.close()
+    assert (new, len(rig.calls("vkFreeDescriptorSets"))) == (old, 1)
+
+
+def test_create_finds_the_pool_in_a_list_of_one_struct(rig):
+    pool = rig.reclaimer.track(rig.command_pool())
+    info = vk.VkCommandBufferAllocateInfo(commandPool=pool.handle, commandBufferCount=1)
+
+    def allocate(device, infos):
+        return vk.vkAllocateCommandBuffers(device, infos[0])
+
+    rig.reclaimer.create(allocate, [info]).retire()
+    rig.settle()
+    assert len(rig.calls("vkFreeCommandBuffers")) == 1

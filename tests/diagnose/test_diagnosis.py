@@ -127,6 +127,69 @@ def test_owner_work_that_nobody_collects_raises_the_stall_warning(make_rig, logs
     assert rig.spy.wait_for(lambda: logs)[0]["why"] == "owner_work"
 
 
+@pytest.mark.parametrize(
+    ("why", "cure"),
+    [
+        ("timeline", "submit the work"),
+        ("recording", "call end()"),
+        ("owner_work", "call collect()"),
+        ("pool", "reclaimer.pool()"),
+    ],
+)
+def test_a_stall_warning_says_what_to_do_and_has_no_empty_field(make_rig, logs, why, cure):
+    rig = make_rig(stall_after=0.01)
+    reclaimer, pool = rig.reclaimer, rig.reclaimer.track(rig.command_pool())
+    if why == "timeline":
+        reclaimer.retire(rig.gpu.create_buffer(), reclaimer.timeline().at(1))
+    elif why == "pool":
+        reclaimer.retire(rig.command_buffers(pool.handle, 1)[0], NOW, pool=pool)
+    else:
+        reclaimer.recording(None if why == "recording" else NOW)
+        reclaimer.defer(print)
+    log = rig.spy.wait_for(lambda: logs)[0]
+    assert (log["why"], cure in log["advice"], None in log.values()) == (why, True, False)
+
+
+@pytest.mark.parametrize("debug", [False, True])
+def test_a_leak_is_grouped_by_kind_name_and_source_line(make_rig, debug):
+    rig = make_rig(debug=debug)
+    reclaimer, _queue = rig.reclaimer, rig.reclaimer.queue(rig.gpu.queue)
+    for buffer in rig.buffers(100):
+        reclaimer.track(buffer, name="mesh\n", size=10)
+    reclaimer.track(rig.gpu.create_buffer(), name="mesh\n", size=5)
+    reclaimer.track(rig.fence(), name="mesh\n")
+    rig.tracked(1, name="gone")[0].retire(reclaimer.timeline().at(1))
+    explanation = reclaimer.explain()
+    found = [(g.kind.type_name, g.count, g.size) for g in explanation.live_groups]
+    buffers = [("VkBuffer", 100, 1000), ("VkBuffer", 1, 5)] if debug else [("VkBuffer", 101, 1005)]
+    assert found == [*buffers, ("VkFence", 1, 0)]
+    line = str(explanation).splitlines()[-1]
+    assert line.startswith("    1 VkFence 'mesh\\n' (0 bytes)")
+    assert (f"tracked at {__file__}:" in line) == debug
+
+
+def test_a_leak_of_many_names_stays_a_short_text(rig):
+    for number, buffer in enumerate(rig.buffers(100)):
+        rig.reclaimer.track(buffer, name=f"tile {number}")
+    explanation = rig.reclaimer.explain()
+    lines = str(explanation).splitlines()
+    assert (len(explanation.live_groups), len(lines)) == (100, 23)
+    assert lines[-1] == "    and 80 other groups: 80 VkBuffer"
+
+
+def test_the_warning_for_an_unclosed_reclaimer_counts_live_objects():
+    result = run_program(
+        """
+        r = reclaim.Reclaimer(gpu.device)
+        live = [r.track(gpu.create_buffer()) for _ in range(3)]
+        live.pop().retire(r.host_timeline().at(1))
+        r.queue(gpu.queue)
+        """,
+        "-Wdefault",
+    )
+    assert "left 1 objects pending and 2 live" in result.stderr
+
+
 async def test_the_service_warns_of_a_stalled_host_timeline_with_no_thread(gpu, spy, logs):
     async with open_rig(gpu, spy, background=False, stall_after=0.01) as rig:
         point = rig.reclaimer.host_timeline().at(1)

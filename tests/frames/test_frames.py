@@ -18,7 +18,7 @@ from reclaim import (
 )
 from reclaim.frames import Frames
 
-from rig import assert_yields, until_blocked
+from rig import PATIENCE, assert_yields, in_thread, outcome, until_blocked
 
 NO_THREADS = Config(background=False)
 
@@ -376,3 +376,99 @@ def test_closed_frames_leave_no_owner_work_in_the_way(gpu, spy):
 def test_a_queue_of_another_reclaimer_is_refused_at_once(gpu, queue):
     with Reclaimer(gpu.device) as other, pytest.raises(ValueError, match="another reclaimer"):
         Frames(other, queue)
+
+
+@pytest.mark.parametrize("validation", [True, False])
+def test_an_engine_that_has_waited_for_idle_may_destroy_its_fences(
+    make_gpu, make_rig, background, validation
+):
+    rig = make_rig(make_gpu(validation=validation), background=background)
+    device, reclaimer = rig.gpu.device, rig.reclaimer
+    with Frames(reclaimer) as frames:
+        for _ in range(3):
+            fences = [rig.fence() for _ in range(2)]
+            for _ in range(4):
+                frame = frames.start_sync(PATIENCE)
+                vk.vkResetFences(device, 1, [fences[frame.slot]])
+                rig.gpu.submit(fence=fences[frame.slot])
+                frame.submitted(reclaimer.fence(fences[frame.slot]))
+                frames.end()
+            vk.vkDeviceWaitIdle(device)
+            reclaimer.note_device_idle()
+            calls_before = len(rig.spy.calls)
+            for fence in fences:
+                vk.vkDestroyFence(device, fence, None)
+            [buffer] = rig.buffers(1)
+            reclaimer.retire(buffer)
+            reclaimer.drain_sync(PATIENCE)
+            assert [call.command for call in rig.spy.calls[calls_before:]] == ["vkDestroyBuffer"]
+
+
+def test_saying_that_the_device_is_idle_outlasts_a_call_on_a_fence(make_rig):
+    rig = make_rig()
+    fence, (entered, proceed) = rig.fence(), rig.block("vkWaitForFences")
+    rig.gpu.submit(fence=fence)
+    point = rig.reclaimer.fence(fence)
+    rig.reclaimer.retire(rig.gpu.create_buffer(), point)
+    assert entered.wait(PATIENCE)
+    vk.vkDeviceWaitIdle(rig.gpu.device)
+    noting = in_thread(rig.reclaimer.note_device_idle)
+    rig.spy.wait_for(lambda: rig.spy.destroyed)
+    returned_early = noting.done()
+    proceed.set()
+    outcome(noting)
+    vk.vkDestroyFence(rig.gpu.device, fence, None)
+    assert not returned_early
+
+
+def test_an_idle_device_proves_no_present_and_no_value_that_is_still_to_come(rig):
+    reclaimer, fence, buffers = rig.reclaimer, rig.reclaimer.track(rig.fence()), rig.buffers(4)
+    points = [
+        reclaimer.queue(rig.gpu.queue).submit([]),
+        reclaimer.fence(fence, presentation=True),
+        reclaimer.timeline().at(1),
+        reclaimer.host_timeline().at(1),
+    ]
+    for buffer, point in zip(buffers, points, strict=True):
+        reclaimer.retire(buffer, point)
+    vk.vkDeviceWaitIdle(rig.gpu.device)
+    reclaimer.note_device_idle()
+    assert rig.gone(*buffers) == buffers[:1]
+
+
+@pytest.mark.parametrize("blocking", [True, False])
+async def test_hooks_drive_frames_without_a_block(reclaimer, queue, buffer, hold, blocking):
+    gate = hold()
+    with Frames(reclaimer, queue, in_flight=1) as frames:
+        frame = frames.start_sync() if blocking else await frames.start()
+        buffer.retire()
+        with pytest.raises(RuntimeError, match="still open"):
+            frames.start_sync()
+        assert survives(reclaimer, buffer)
+        queue.submit([])
+        frames.end()
+        with pytest.raises(RuntimeError, match="no frame has been started"):
+            frames.end()
+        with pytest.raises(TimeoutError):
+            frames.start_sync(0)
+        assert survives(reclaimer, buffer)
+        gate.open()
+        assert (frame.number, (await frames.start()).number) == (0, 1)
+        assert not survives(reclaimer, buffer)
+
+
+def test_closing_ends_a_frame_that_an_exception_left_open(reclaimer, queue, buffer, hold):
+    def run_engine():
+        with Frames(reclaimer, queue) as frames:
+            frames.start_sync()
+            buffer.retire()
+            queue.submit([])
+            raise KeyError
+
+    gate = hold()
+    with pytest.raises(KeyError):
+        run_engine()
+    assert survives(reclaimer, buffer)
+    gate.open()
+    reclaimer.drain_sync(PATIENCE)
+    assert buffer.destroyed

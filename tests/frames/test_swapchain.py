@@ -9,6 +9,7 @@ import vulkan as vk
 
 from reclaim import ClosedError, Config, CountingAllocator, Kind, Reclaimer
 from reclaim.frames import Frames, Swapchain
+from reclaim.frames._swapchain import _MOST_UNPROVEN
 from reclaim.testing import _features
 
 from support import require
@@ -263,6 +264,32 @@ def test_the_fallback_keeps_old_swapchains_until_an_image_of_a_later_one_comes_b
         seen.add(index)
     window.settle()
     assert all(each.destroyed for each in old)
+
+
+@pytest.mark.parametrize("timelines", [True, False])
+def test_a_resize_on_every_frame_keeps_few_swapchains(open_window, timelines):
+    window, swapchains, most = open_window(fences=False, timelines=timelines), [], 0
+    for number in range(150):
+        swapchains.append(window.recreate(32 + number))
+        window.show()
+        most = max(most, sum(not each.destroyed for each in swapchains))
+    assert 3 < most < 16
+
+
+def test_in_a_storm_the_oldest_swapchain_waits_for_the_queue_to_pass_its_present(open_window):
+    window, swapchains = open_window(fences=False), []
+    for _ in range(_MOST_UNPROVEN + 1):
+        swapchains.append(window.recreate())
+        window.show()
+    window.settle()
+    gate = window.gpu.gate()
+    window.gpu.submit(gate=gate)
+    window.recreate()
+    window.reclaimer.collect()
+    early = swapchains[0].destroyed
+    gate.open()
+    window.settle()
+    assert (early, [each.destroyed for each in swapchains[:2]]) == (False, [True, False])
 
 
 def test_the_fallback_needs_the_second_acquires_fence_and_not_only_its_return(open_window):

@@ -6,6 +6,7 @@ cdef extern from "bind/objects.h":
         char* data
 
     object instance_of(object type, tuple no_arguments)
+    bint is_plain_function(object callback)
 
 cdef struct Handle:
     uint64_t value
@@ -21,6 +22,7 @@ cdef tuple EMPTY = ()
 cdef type CData = _cffi_backend.FFI.CData
 cdef dict kind_by_ctype = {}
 cdef set allocator_ctypes = set()
+cdef dict poolless_by_ctype = {}
 cdef PyObject* last_ctype = NULL
 cdef int last_ctype_kind = ANY_KIND
 
@@ -91,6 +93,22 @@ cdef int kind_of_ctype(object ctype) except? -3:
             slot = KIND_SLOT.get(_foreign.pointer_kind(ctype), ANY_KIND)
         kind_by_ctype[ctype] = slot
     return slot
+
+
+def is_handle(source):
+    """True if it is of a cffi type that has been read as one handle before."""
+    cdef CDataHead* head = <CDataHead*><PyObject*>source
+    return isinstance(source, CData) and <object>head.ctype in kind_by_ctype
+
+
+def is_poolless(info):
+    """True if its cffi type shows that it names no pool. A missing attribute is slow to ask for."""
+    if not isinstance(info, CData):
+        return False
+    ctype = <object>(<CDataHead*><PyObject*>info).ctype
+    if ctype not in poolless_by_ctype:
+        poolless_by_ctype[ctype] = not _foreign.may_name_a_pool(ctype)
+    return poolless_by_ctype[ctype]
 
 
 cdef inline int read_kind(object kind) except -2:
@@ -246,7 +264,7 @@ cdef list read_points(EngineRef owner, object after):
     cdef list points = []
     if isinstance(after, (PointBase, Now)):
         after = (after,)
-    elif isinstance(after, str) or not hasattr(after, "__iter__") or isinstance(after, CData):
+    elif not is_list_of_points(after):
         raise TypeError(
             f"after must be a Point, an iterable of them or reclaim.NOW, not {after!r}; "
             "make a point with timeline.at(value)"
@@ -255,6 +273,10 @@ cdef list read_points(EngineRef owner, object after):
         if not isinstance(point, Now):
             points.append(read_point(owner, point))
     return points
+
+
+cdef bint is_list_of_points(object after) except -1:
+    return hasattr(after, "__iter__") and not isinstance(after, (str, CData))
 
 
 cdef inline PointBase read_point(EngineRef owner, object point):

@@ -1,4 +1,45 @@
-# One `collect`. The Python layer strings the steps together.
+# One `collect`.
+
+cdef inline object collect(EngineRef owner, object budget):
+    """Most calls have at most lanes to run. The others go on in the Python layer."""
+    cdef Engine* engine = owner.engine
+    cdef Pass state = pass_with(budget)
+    cdef Chores chores = engine_begin_pass(engine, &state)
+    cdef Runner runner
+    if chores == LANES_ONLY and not owner.callback_errors:
+        runner = SORTER if engine.background else OWNER
+        with nogil:
+            engine_run_lanes(engine, &state, runner)
+        drop_references_in_time(owner, &state)
+        # Even a budget of zero destroys one object, though it may have to be sorted first.
+        if not (engine_needs_python(engine) or (state.progressed and is_cut_short(&state))):
+            return state.destroyed
+    elif chores == NO_CHORES and not owner.callback_errors:
+        return 0
+    cdef CollectPass rest = CollectPass(owner, None)
+    rest.state = state
+    return owner.runtime.finish_collect(rest, budget)
+
+
+cdef inline bint is_cut_short(Pass* state) noexcept:
+    return state.destroyed == 0 and must_stop(state)
+
+
+cdef inline Pass pass_with(object budget) except *:
+    cdef Pass state = Pass(
+        deadline=NEVER, round=0, last_stamp=0, quota=0, destroyed=0, progressed=False
+    )
+    if budget is not None and <double>budget < 1e9:
+        state.deadline = clock_ns() + <uint64_t>(<double>budget * 1e9)
+    return state
+
+
+cdef bint drop_references_in_time(EngineRef owner, Pass* state) except -1:
+    while owner.drop_references(16) == 16:
+        if must_stop(state):
+            return True
+    return False
+
 
 @cython.final
 cdef class CollectPass:
@@ -6,10 +47,7 @@ cdef class CollectPass:
     cdef EngineRef owner
 
     def __cinit__(self, EngineRef owner not None, budget):
-        self.owner = owner
-        self.state.deadline = NEVER
-        if budget is not None and budget < 1e9:
-            self.state.deadline = clock_ns() + <uint64_t>(<double>budget * 1e9)
+        self.owner, self.state = owner, pass_with(budget)
         engine_begin_pass(owner.engine, &self.state)
 
     @property
@@ -82,7 +120,4 @@ cdef class CollectPass:
 
     def drop_references(self):
         """Drop the references that are done with. Returns whether time ran out first."""
-        while self.owner.drop_references(16) == 16:
-            if must_stop(&self.state):
-                return True
-        return False
+        return drop_references_in_time(self.owner, &self.state)

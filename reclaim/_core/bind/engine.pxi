@@ -10,6 +10,7 @@ cdef class EngineRef:
     cdef set pools
     cdef readonly object lane_names
     cdef readonly object object_names
+    cdef readonly list callback_errors
     cdef public object runtime
     cdef public object call_site
     cdef public object on_pool_named
@@ -17,7 +18,7 @@ cdef class EngineRef:
     def __cinit__(
         self, uint64_t device, dict commands, type resource_type, type point_type, *,
         bint background, int max_waiters, double poll_interval, bint thread_safe_allocators,
-        size_t trace_events, call_site,
+        bint assume_in_use, size_t trace_events, call_site,
     ):
         cdef Engine* engine = engine_new(trace_events)
         if engine == NULL:
@@ -32,6 +33,8 @@ cdef class EngineRef:
         engine.max_watchers = min(max_waiters, MAX_THREADS - SPARE_THREADS)
         engine.poll_interval = <uint64_t>(poll_interval * 1e9)
         engine.thread_safe_allocators = thread_safe_allocators
+        engine.assume_in_use = assume_in_use
+        self.callback_errors = []
         self.store_commands(commands)
         watch_collections()
         if trace_events:
@@ -49,6 +52,7 @@ cdef class EngineRef:
                 and slot != kinds.swapchain
                 and slot != kinds.released
             )
+        self.plain_kinds[<int>CALLBACK] = self.call_site is None
         engine.create_semaphore = <CreateSemaphore><uintptr_t>commands["vkCreateSemaphore"]
         engine.get_counter = <GetCounter><uintptr_t>commands["vkGetSemaphoreCounterValue"]
         engine.wait_semaphores = <WaitSemaphores><uintptr_t>commands["vkWaitSemaphores"]
@@ -161,6 +165,21 @@ cdef class EngineRef:
     def ring(self, int topic):
         engine_ring(self.engine, topic)
 
+    def look_for_stalls_in(self, double seconds):
+        """Without threads, the first `collect` after this time does."""
+        engine_plan_stall_check(self.engine, clock_ns() + <uint64_t>(seconds * 1e9))
+
+    def warn_of_unrecorded_use(self, warn):
+        """Call `warn(resource)` if an object is being kept for that. Returns whether one was."""
+        cdef Tracked* tracked = engine_begin_warning(self.engine)
+        if tracked == NULL:
+            return False
+        try:
+            warn(<object>tracked.ref.target)
+        finally:
+            engine_end_warning(self.engine, tracked)
+        return True
+
     def poll(self):
         with nogil:
             engine_poll(self.engine)
@@ -199,10 +218,10 @@ cdef class EngineRef:
         read_kind(kind)
         read_allocator(self, allocator)
         read_size(size)
-        for resource in tracked_resources(self, holds, "held"):
+        for resource in tracked_resources(self, holds, "held") if holds else EMPTY:
             if resource.retired:
                 raise unusable_error(resource, "held")
-        if self.closed:
+        if self.engine.phase == CLOSED:
             raise self.closed_error()
 
     def find(self, handle):
@@ -210,12 +229,6 @@ cdef class EngineRef:
         cdef Handle value
         read_handle(handle, &value)
         return find_tracked(self, value, "destroyed again")
-
-    def defer(self, callback, after, size, str name):
-        cdef PointList points = read_after(self, after)
-        cdef ResourceBase resource = resource_new(self, 0, CALLBACK, callback)
-        resource.name = name
-        retire_resources(self, [resource], points, read_size(size), False)
 
     def lane(self, Source source, handle, str name, bint is_new=False):
         cdef int kind = kinds.fence if source == FENCE else kinds.semaphore

@@ -15,6 +15,9 @@ cdef class PoolRef:
     def has_children(self):
         return engine_has_children(&self.pool)
 
+    def set_cannot_free(self, bint cannot_free):
+        engine_set_cannot_free(&self.pool, cannot_free)
+
     def describe(self):
         return label(Handle(value=self.pool.marker.handle, kind=self.pool.marker.kind))
 

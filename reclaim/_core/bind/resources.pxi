@@ -59,6 +59,10 @@ cdef class ResourceBase:
         return "live" if status.is_live else "pending"
 
     @property
+    def _size(self):
+        return self.tracked.record.size
+
+    @property
     def _is_internal(self):
         return self.tracked.internal
 
@@ -67,8 +71,9 @@ cdef class ResourceBase:
         return engine_tracked_status(&self.tracked).is_pinned
 
     def _describe(self):
+        name = self.name if self.kind is not None else callback_name(self.payload)
         return describe(
-            self.kind, self.tracked.record.handle, self.name, self._tracked_at, self._retired_at
+            self.kind, self.tracked.record.handle, name, self._tracked_at, self._retired_at
         )
 
     def use(self, point):
@@ -113,14 +118,20 @@ cdef class ResourceBase:
     def retire(self, after=None, *, force=False):
         """Destroy the object once `after` and its recorded uses are reached and no holder is left.
 
-        With no recorded use and no `after`, that is now.
+        With no recorded use and no `after`, that is now, unless `assume_in_use` is set.
         """
         if not retire_plainly(self, after):
             retire_resources(self._engine, [self], read_after(self._engine, after), 0, force)
 
     def detach(self):
         """Hand the object back to the caller, who must now destroy it. Returns its handle."""
-        if not engine_detach(self._engine.engine, &self.tracked):
+        cdef Objection objection = engine_detach(self._engine.engine, &self.tracked)
+        if objection == AWAITED:
+            raise ValueError(
+                f"a deferred callback waits for the destroy of {self._describe()}, so it cannot be "
+                "detached; retire it"
+            )
+        if objection != NO_OBJECTION:
             raise unusable_error(self, "detached")
         return self.payload
 
@@ -278,7 +289,7 @@ cdef ResourceBase track(
     cdef ResourceBase resource = object_new(owner, source, handle, copy, pool)
     if holds is not EMPTY:
         held = resource_list(tracked_resources(owner, each(holds, "holds"), "held"))
-    resource.tracked.record.size = read_size(size)
+    resource.tracked.record.size = 0 if size is ZERO else read_size(size)
     resource.tracked.internal = internal
     resource.name = name
     if owner.call_site is not None:
@@ -290,7 +301,10 @@ cdef ResourceBase track(
             raise TypeError(
                 f"an owner must allow weak references, and {type(holder).__name__} does not"
             ) from None
-    cdef Refusal refusal = engine_track(owner.engine, &resource.tracked, &held.vector)
+    cdef bint has_released
+    cdef Refusal refusal = engine_track(
+        owner.engine, &resource.tracked, &held.vector, &has_released
+    )
     if refusal.why != NO_OBJECTION:
         resource.owner_watch = None
         if refusal.why == TOO_LATE:
@@ -299,5 +313,6 @@ cdef ResourceBase track(
             raise pool_retired_error(resource)
         raise unusable_error(held.objects[refusal.position], "held")
     note_pool_named(owner, resource)
-    owner.drop_references(2)
+    if has_released:
+        owner.drop_references(2)
     return resource

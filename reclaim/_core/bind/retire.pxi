@@ -1,60 +1,4 @@
-# `retire` and `retire_many`: reading their arguments, and wording the engine's refusals.
-
-cdef class ReclaimerBase:
-    """The compiled base of Reclaimer."""
-
-    cdef public EngineRef _engine
-
-    @cython.binding(False)  # CPython has a faster call for a plain built-in method.
-    @cython.embedsignature(True)
-    def retire(
-        self, handle, after=None, *, kind=None, allocator=None, pool=None, size=0, force=False
-    ):
-        """Destroy an object once `after` is reached. Returns at once, from any thread.
-
-        A tracked object also waits for its recorded uses and its holders. `force` lets a
-        swapchain go without a present fence.
-        """
-        cdef EngineRef owner = self._engine
-        cdef int wanted_kind = read_kind(kind)
-        cdef uint64_t byte_count = 0 if size is ZERO else read_size(size)
-        cdef AllocatorCopy copy = None if allocator is None else read_allocator(owner, allocator)
-        cdef Handle plain
-        if pool is None and not isinstance(handle, ResourceBase):
-            read_handle(handle, &plain)
-            if plain.value == 0:
-                return
-            merge_kind(&plain, wanted_kind)
-            if retire_bare(owner, &plain.value, 1, plain.kind, after, copy, byte_count):
-                return
-        elif pool is None and kind is None and copy is None and byte_count == 0:
-            if retire_plainly(own_resource(owner, handle), after):
-                return
-        retire_general(owner, (handle,), after, wanted_kind, copy, pool, byte_count, force)
-
-    def retire_many(self, handles, after=None, *, kind=None, allocator=None, pool=None):
-        """Retire each of `handles`, a cffi array or any iterable, or else none of them."""
-        cdef EngineRef owner = self._engine
-        cdef int wanted_kind = read_kind(kind)
-        cdef AllocatorCopy copy = read_allocator(owner, allocator)
-        cdef Handle first
-        cdef uint64_t* values
-        array = _foreign.handle_array(handles)
-        if array is None:
-            handles = each(handles, "handles")
-            if pool is None and retire_bare_list(owner, handles, wanted_kind, after, copy):
-                return
-        elif pool is None and array[1]:
-            values = <uint64_t*><uintptr_t>array[0]
-            first = Handle(value=values[0], kind=KIND_SLOT.get(array[2], ANY_KIND))
-            merge_kind(&first, wanted_kind)
-            if retire_bare(owner, values, array[1], first.kind, after, copy, 0):
-                return
-        retire_general(owner, handles, after, wanted_kind, copy, pool, 0, False)
-
-
-cdef object ZERO = 0
-
+# The short and the general way through `retire`, and the wording of the engine's refusals.
 
 cdef int retire_bare_list(
     EngineRef owner, list handles, int kind, after, AllocatorCopy allocator
@@ -101,7 +45,7 @@ cdef inline bint retire_bare(
 
 
 cdef inline bint retire_plainly(ResourceBase resource, after) except -1:
-    """The short way for a Resource. Returns False, with nothing changed, if it needs more."""
+    """The short way for a Resource or a callback. False, with nothing changed, if it needs more."""
     cdef EngineRef owner = resource._engine
     cdef int kind = resource.tracked.record.kind
     cdef Use point = Use(lane=NULL, value=0)
@@ -127,7 +71,7 @@ cdef int retire_general(
     bint force,
 ) except -1:
     cdef PointList points = read_after(owner, after)
-    cdef bint is_covered = after is not None or engine_has_open_recording(owner.engine)
+    cdef bint is_covered = after is not None or engine_covers_unrecorded_uses(owner.engine)
     cdef list resources = []
     for source in objects:
         resource = resource_to_retire(owner, source, kind, allocator, pool, is_covered)
@@ -199,7 +143,8 @@ cdef int check_against_record(
 cdef object no_after_error(str subject):
     return ValueError(
         f"{subject} has no recorded uses, so `after` must say when the GPU is done with it: "
-        "pass a Point, or reclaim.NOW if the GPU is not using it"
+        "pass a Point, or reclaim.NOW if the GPU is not using it. If you submit through a Queue, "
+        "Config(assume_in_use=True) works it out"
     )
 
 
@@ -219,20 +164,25 @@ cdef class RetirementRef:
     def __dealloc__(self):
         vector_clear(&self.retirement.objects)
         vector_clear(&self.retirement.spare_keepers)
+        vector_clear(&self.retirement.holders)
 
 
 cdef int retire_resources(
-    EngineRef owner, list resources, PointList after, uint64_t size, bint force
+    EngineRef owner, list resources, PointList after, uint64_t size, bint force, list holders=None
 ) except -1:
     """Retire all of them or none."""
     cdef RetirementRef request = RetirementRef.__new__(RetirementRef, owner, resources)
     cdef ResourceBase resource
     request.retirement.after = &after.points
     request.retirement.size, request.retirement.force = size, force
+    if holders:
+        add_resources(&request.retirement.holders, holders)
     site = None if owner.call_site is None else owner.call_site()
     cdef Refusal refusal = engine_retire(owner.engine, &request.retirement)
     if refusal.why == BEYOND_END:
         raise after.error(refusal)
+    if refusal.why == OTHER_NOT_USABLE:
+        raise unusable_error(holders[refusal.position], "waited for")
     if refusal.why != NO_OBJECTION:
         raise objection_error(refusal.why, resources[refusal.position])
     for resource in resources:

@@ -69,6 +69,10 @@ cdef class LaneRef:
         with nogil:
             engine_block(self.owner.engine, &self.lane, value, <uint64_t>(timeout * 1e9))
 
+    def note_idle(self):
+        with nogil:
+            engine_note_idle(self.owner.engine, &self.lane)
+
     def settle(self):
         with nogil:
             engine_settle_fence(self.owner.engine, &self.lane)

@@ -14,11 +14,49 @@ cdef enum OwnerWork:
     A_CALLBACK
 
 
-cdef void engine_begin_pass(Engine* engine, Pass* this_pass) noexcept nogil:
+cdef enum Chores:
+    NO_CHORES
+    LANES_ONLY
+    FOR_PYTHON
+
+
+cdef inline Chores engine_begin_pass(Engine* engine, Pass* this_pass) noexcept nogil:
     lock()
     this_pass.round = next_round(engine)
     this_pass.last_stamp = engine.last_stamp
     this_pass.quota = 2 * engine.outstanding + 4096
+    cdef Chores chores = NO_CHORES
+    if needs_python(engine):
+        chores = FOR_PYTHON
+    elif engine.wanted_count or engine.released != NULL or list_first(&engine.ready) != NULL:
+        chores = LANES_ONLY
+    unlock()
+    return chores
+
+
+cdef bint engine_needs_python(Engine* engine) noexcept nogil:
+    lock()
+    cdef bint needs = needs_python(engine)
+    unlock()
+    return needs
+
+
+cdef inline bint needs_python(Engine* engine) noexcept nogil:
+    """Whether a `collect` has more to do than to run the lanes: callbacks, pools or reports."""
+    if engine.phase != OPEN or engine.lost or engine.to_warn_of != NULL or is_inside(engine):
+        return True
+    if queue_first(&engine.owner.queue) != NULL or list_first(&engine.due_pools) != NULL:
+        return True
+    if engine.background:
+        return False
+    return engine.failures > 0 or (
+        engine.outstanding > 0 and recent_clock_ns() >= engine.next_stall_check
+    )
+
+
+cdef void engine_plan_stall_check(Engine* engine, uint64_t time) noexcept nogil:
+    lock()
+    engine.next_stall_check = time
     unlock()
 
 

@@ -87,6 +87,7 @@ cdef void add_hold(Tracked* holder, Tracked* held) noexcept nogil:
             return
         down = down.next
         up = up.next
+    held.was_held = True
     hold = <Hold*>malloc(sizeof(Hold))
     if hold == NULL:
         held.pins += 1
@@ -106,9 +107,13 @@ cdef void drop_hold(Engine* engine, Hold* hold) noexcept nogil:
 
 
 cdef void pass_holds_to_keeper(Engine* engine, Tracked* tracked, Tracked* keeper) noexcept nogil:
-    """The keeper takes over what `tracked` holds, and its uses, which include its holders'."""
+    """The keeper takes over what `tracked` holds, and its uses, which include its holders'.
+
+    Callbacks that wait for its destroy stay with it.
+    """
     cdef Search search = search_new(engine, True)
     cdef Tracked* user = tracked
+    cdef Link* link = tracked.holds.next
     cdef Hold* hold
     cdef bint in_recording = False
     search_add(&search, tracked)
@@ -117,11 +122,20 @@ cdef void pass_holds_to_keeper(Engine* engine, Tracked* tracked, Tracked* keeper
         in_recording |= user.recordings > 0
         user = search_next(&search)
     await_coming_points(engine, keeper, in_recording)
-    while is_holder(tracked):
-        hold = <Hold*>list_first(&tracked.holds)
-        list_remove(&hold.in_holds)
-        hold.holder = keeper
-        list_append(&keeper.holds, &hold.in_holds, hold)
+    while link.item != NULL:
+        hold = <Hold*>link.item
+        link = link.next
+        if hold.held.record.kind != CALLBACK:
+            list_remove(&hold.in_holds)
+            hold.holder = keeper
+            list_append(&keeper.holds, &hold.in_holds, hold)
+
+
+cdef bint holds_a_callback(Tracked* tracked) noexcept nogil:
+    cdef Link* link = tracked.holds.next
+    while link.item != NULL and (<Hold*>link.item).held.record.kind != CALLBACK:
+        link = link.next
+    return link.item != NULL
 
 
 cdef Search search_new(Engine* engine, bint upward) noexcept nogil:

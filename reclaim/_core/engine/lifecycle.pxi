@@ -26,13 +26,13 @@ cdef Engine* engine_new(size_t trace_capacity) noexcept nogil:
     if engine == NULL:
         return NULL
     cdef int position
-    cdef Link* lists[13]
+    cdef Link* lists[14]
     lists[:] = [
         &engine.chunks, &engine.roomy_chunks, &engine.live, &engine.retired, &engine.lanes,
         &engine.ready, &engine.wanted, &engine.unwatched, &engine.due_pools, &engine.batches,
-        &engine.recordings, &engine.submits, &engine.scans,
+        &engine.recordings, &engine.submits, &engine.scans, &engine.queues,
     ]
-    for position in range(13):
+    for position in range(14):
         list_init(lists[position])
     for position in range(TOPICS):
         list_init(engine.bells + position)

@@ -19,6 +19,12 @@ cdef void engine_remove_pool(Engine* engine, Pool* pool) noexcept nogil:
     unlock()
 
 
+cdef void engine_set_cannot_free(Pool* pool, bint cannot_free) noexcept nogil:
+    lock()
+    pool.cannot_free = cannot_free
+    unlock()
+
+
 cdef bint engine_has_children(Pool* pool) noexcept nogil:
     lock()
     cdef bint has_children = list_first(&pool.children) != NULL

@@ -4,14 +4,6 @@ cdef inline bint has_open_recording(Engine* engine) noexcept nogil:
     return list_first(&engine.recordings) != NULL
 
 
-cdef bint engine_has_open_recording(Engine* engine) noexcept nogil:
-    lock()
-    drop_finished_recordings(engine)
-    cdef bint has_one = has_open_recording(engine)
-    unlock()
-    return has_one
-
-
 cdef Refusal engine_begin_recording(Engine* engine, Recording* recording) noexcept nogil:
     lock()
     cdef Refusal refusal = check_points(&recording.known)

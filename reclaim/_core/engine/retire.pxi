@@ -1,6 +1,6 @@
 # Retiring. Untracked handles with one point take a short way, as bare records, and so does a plain
-# tracked object. Everything else, and every refusal, takes the general way: all are checked and
-# then committed under one hold of the lock, so that a refused call changes nothing.
+# tracked object or callback. Everything else, and every refusal, takes the general way: all are
+# checked and then committed under one hold of the lock, so that a refused call changes nothing.
 
 cdef inline Py_ssize_t engine_retire_bare(
     Engine* engine, Record* model, uint64_t* handles, size_t count
@@ -77,15 +77,20 @@ cdef inline bint engine_retire_plainly(
 ) noexcept nogil:
     """Returns False if it takes the general way. `point.lane` may be NULL."""
     lock()
-    cdef bint possible = (
-        is_usable(engine, tracked)
-        and (point.lane == NULL or not point.lane.ended)
-        and (after_given or not has_open_recording(engine))
-    )
+    cdef bint possible = point.lane == NULL or not point.lane.ended
+    if not after_given:
+        drop_finished_recordings(engine)
+    if tracked.record.kind == CALLBACK:
+        possible = possible and (after_given or covers_unrecorded_uses(engine)) and admit(engine, 1)
+    else:
+        possible = possible and is_usable(engine, tracked)
     if possible:
         if point.lane != NULL:
             mark_tagged(engine, point.lane, point.value)
             add_use(engine, tracked, point.lane, point.value)
+        elif not after_given:
+            cover_unrecorded_uses(engine, tracked)
+            note_doubt(engine, tracked)
         begin_pending(engine, tracked)
         dispatch(engine)
     has_released[0] = engine.released != NULL
@@ -97,6 +102,7 @@ cdef struct Retirement:
     Vector objects
     Vector spare_keepers  # One for each pool among them, whose end may need it.
     Points* after
+    Vector holders  # The objects in the `after` of a callback.
     uint64_t size  # Replaces the recorded one, unless it is 0.
     bint force
 
@@ -112,6 +118,7 @@ cdef Refusal engine_retire(Engine* engine, Retirement* retirement) noexcept nogi
         for position in range(count):
             if load_flag(&objects[position].record.state) <= LIVE:  # Or its pool has just taken it.
                 resize(engine, &objects[position].record, retirement.size)
+                await_destroys(objects[position], &retirement.holders)
                 commit(engine, objects[position], retirement.after, &retirement.spare_keepers)
         dispatch(engine)
     unlock()
@@ -135,6 +142,9 @@ cdef Refusal enter_all(Engine* engine, Retirement* retirement) noexcept nogil:
         entered += 1
     if refusal.why == NO_OBJECTION:
         refusal = check_points(retirement.after)
+    for position in range(retirement.holders.count if refusal.why == NO_OBJECTION else 0):
+        if (<Tracked*>retirement.holders.items[position]).fate == DETACHED:
+            refusal = refuse(OTHER_NOT_USABLE, position)
     for position in range(0 if refusal.why == NO_OBJECTION else entered):
         if objects[position].record.state == FRESH:
             index_remove(engine, &objects[position].record)
@@ -160,7 +170,7 @@ cdef Objection objection_to(
             return ALREADY_KNOWN
         if is_pool_retired(engine, tracked.pool):
             return POOL_RETIRED
-        if not (retirement.after.given or has_open_recording(engine)):
+        if not (retirement.after.given or covers_unrecorded_uses(engine)):
             if not kinds.host_only[record.kind]:
                 return NO_AFTER
     if record.kind == kinds.swapchain and not retirement.force:
@@ -175,7 +185,7 @@ cdef bint lacks_present_fence(Engine* engine, Tracked* tracked, Points* after) n
         if tracked.uses[position].lane.source == FENCE:
             return False
     if not after.given:
-        return tracked.used or has_open_recording(engine)
+        return tracked.used or has_open_recording(engine) or tracked.record.state == FRESH
     for position in range(after.count):
         if after.items[position].lane.source == FENCE:
             return False
@@ -193,8 +203,8 @@ cdef void commit(Engine* engine, Tracked* tracked, Points* after, Vector* spares
     cdef Pool* pool
     if after.given:
         use_points(engine, tracked, after)
-    elif not kinds.host_only[kind]:
-        join_open_recordings(engine, tracked)
+    else:
+        cover_unrecorded_uses(engine, tracked)
     if kind == kinds.semaphore or kind == kinds.fence:
         claim_lane_of(engine, tracked)
     elif is_pool_kind(kind):
@@ -203,7 +213,16 @@ cdef void commit(Engine* engine, Tracked* tracked, Points* after, Vector* spares
             invariant(spares.count > 0)
             spares.count -= 1
             end_pool(engine, tracked, pool, <Tracked*>spares.items[spares.count])
+    if not after.given:
+        note_doubt(engine, tracked)
     begin_pending(engine, tracked)
+
+
+cdef inline void await_destroys(Tracked* callback, Vector* objects) noexcept nogil:
+    cdef size_t position
+    for position in range(objects.count):
+        if (<Tracked*>objects.items[position]).fate != DESTROYED:
+            add_hold(<Tracked*>objects.items[position], callback)
 
 
 cdef inline bint is_pool_kind(int kind) noexcept nogil:

@@ -122,7 +122,7 @@ cdef inline Verdict judge(Engine* engine, Record* record) noexcept nogil:
         if record.kind == KEEPER:
             return VANISH
         if tracked.pool != NULL:
-            return TO_POOL
+            return VANISH if tracked.pool.cannot_free and tracked.pool.ending == NULL else TO_POOL
         if tracked.ends_lane != NULL:
             verdict = judge_counter(engine, tracked, tracked.ends_lane)
             if verdict != DESTROY:
@@ -212,6 +212,10 @@ cdef void fill_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil
         record = queue_first(&lane.queue)
         if record == NULL or not reached(engine, lane, record.value):
             return
+        tracked = tracked_of(record)
+        if tracked != NULL and tracked.doubt.lane != NULL:
+            resolve_doubt(engine, tracked)
+            continue
         verdict = judge(engine, record)
         if verdict == DESTROY and runner == SORTER:
             return
@@ -220,7 +224,6 @@ cdef void fill_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil
         queue_pop(&lane.queue, record)
         note_due(record)
         engine.steps += 1
-        tracked = tracked_of(record)
         if verdict == DESTROY:
             if not take(batch, record):
                 return
@@ -233,7 +236,7 @@ cdef void fill_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil
         elif verdict == TO_OWNER:
             hand_to_owner(engine, record)
         else:
-            finish(engine, record, 0)
+            finish(engine, record, recent_clock_ns())
 
 
 cdef void fill_owner_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil:
@@ -339,6 +342,8 @@ cdef size_t finish_tracked(Engine* engine, Tracked* tracked, uint64_t now) noexc
     if tracked.ends_lane != NULL:
         tracked.ends_lane.ending = NULL
         release(engine, &tracked.ends_lane.ref)
+    if tracked.doubt.lane != NULL:
+        release(engine, &tracked.doubt.lane.ref)
     invariant(tracked.use_count == 0 and not is_held(tracked))
     tracked.record.state = GONE
     if tracked.fate != DETACHED:

@@ -140,6 +140,8 @@ cdef void engine_end_submit(
     # If only the closing signal failed, the work is running, and the next submit's value covers it.
     if submission.started:
         mark_used(lane, submission.value)
+        engine.submits_made += 1
+        lane.last_submit = engine.submits_made
     for position in range(submission.pins.members.count):
         member = <Tracked*>submission.pins.members.items[position]
         if submission.started:

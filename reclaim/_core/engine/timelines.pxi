@@ -40,6 +40,8 @@ cdef Objection engine_add_lane(
         list_append(&engine.lanes, &lane.in_lanes, lane)
         if source != HOST:
             index_add(engine, &lane.marker)
+        if source == QUEUE:
+            list_append(&engine.queues, &lane.in_queues, lane)
     unlock()
     return objection
 
@@ -49,6 +51,7 @@ cdef void engine_remove_lane(Engine* engine, Lane* lane) noexcept nogil:
     invariant(lane.ref.users == 0)
     index_remove(engine, &lane.marker)
     list_remove(&lane.in_lanes)
+    list_remove(&lane.in_queues)
     unlock()
 
 
@@ -158,10 +161,21 @@ cdef void engine_drop_timeline(Engine* engine, Lane* lane, Tracked* semaphore) n
         lane.dropped = True
         add_use(engine, semaphore, lane, lane.highest_handed)
         if not semaphore.internal:
-            join_open_recordings(engine, semaphore)
+            cover_unrecorded_uses(engine, semaphore)
         claim_lane_of(engine, semaphore)
         begin_pending(engine, semaphore)
         dispatch(engine)
+    unlock()
+
+
+cdef void engine_note_idle(Engine* engine, Lane* lane) noexcept nogil:
+    """The user says that all submitted work is complete."""
+    lock()
+    if lane.source == FENCE and lane.is_own_submit and not engine.lost:
+        publish(engine, lane, lane.highest_point)
+    elif lane.highest_used > lane.completed:  # It may be for a present, or not submitted yet.
+        read_counter(engine, lane)
+    dispatch(engine)
     unlock()
 
 

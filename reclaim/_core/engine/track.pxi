@@ -54,7 +54,9 @@ cdef inline void tracked_init(
     list_init(&tracked.waits)
 
 
-cdef inline Refusal engine_track(Engine* engine, Tracked* tracked, Vector* held) noexcept nogil:
+cdef inline Refusal engine_track(
+    Engine* engine, Tracked* tracked, Vector* held, bint* has_released
+) noexcept nogil:
     cdef size_t position
     lock()
     cdef bint admitted = engine.phase != CLOSED if tracked.internal else admit(engine, 1)
@@ -65,6 +67,7 @@ cdef inline Refusal engine_track(Engine* engine, Tracked* tracked, Vector* held)
         refusal = refuse(POOL_RETIRED, 0)
     if refusal.why == NO_OBJECTION:
         tracked.record.state = LIVE
+        tracked.submits_before = engine.submits_made
         retain(&tracked.ref)
         list_append(&engine.live, &tracked.in_engine, tracked)
         index_add(engine, &tracked.record)
@@ -73,6 +76,7 @@ cdef inline Refusal engine_track(Engine* engine, Tracked* tracked, Vector* held)
             count_live(engine, &tracked.record, 1)
         for position in range(held.count):
             add_hold(tracked, <Tracked*>held.items[position])
+    has_released[0] = engine.released != NULL
     unlock()
     return refusal
 
@@ -124,8 +128,8 @@ cdef Refusal engine_use(Engine* engine, Tracked* tracked, Points* after) noexcep
         refusal = refuse(NOT_USABLE, 0)
     elif after.given and refusal.why == NO_OBJECTION:
         use_points(engine, tracked, after)
-    elif not after.given and (tracked.used or has_open_recording(engine)):
-        join_open_recordings(engine, tracked)
+    elif not after.given and (tracked.used or covers_unrecorded_uses(engine)):
+        cover_unrecorded_uses(engine, tracked)
     elif not after.given:
         refusal = refuse(NO_AFTER, 0)
     unlock()
@@ -154,22 +158,29 @@ cdef bint engine_clear_holds(Engine* engine, Tracked* holder, Tracked* keeper) n
     cdef bint usable = is_usable(engine, holder)
     if usable and is_holder(holder):
         pass_holds_to_keeper(engine, holder, keeper)
+        assume_use(engine, keeper)
         begin_pending(engine, keeper)
         dispatch(engine)
     unlock()
     return usable
 
 
-cdef bint engine_detach(Engine* engine, Tracked* tracked) noexcept nogil:
+cdef Objection engine_detach(Engine* engine, Tracked* tracked) noexcept nogil:
     """It stays as a keeper of its holds. Also works after a `close` that left it alone."""
+    cdef Objection objection = NO_OBJECTION
     lock()
-    cdef bint live = load_flag(&tracked.record.state) == LIVE and not engine.forked
-    if live:
+    if load_flag(&tracked.record.state) != LIVE or engine.forked:
+        objection = NOT_USABLE
+    elif engine.phase != CLOSED and holds_a_callback(tracked):
+        objection = AWAITED
+    else:
         if is_counted(&tracked.record):
             count_live(engine, &tracked.record, -1)
         become_keeper(engine, tracked, DETACHED)
+        if is_holder(tracked):
+            assume_use(engine, tracked)
         begin_pending(engine, tracked)
         ring(engine, SETTLED)
         dispatch(engine)
     unlock()
-    return live
+    return objection

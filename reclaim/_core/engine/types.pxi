@@ -85,6 +85,7 @@ cdef enum Objection:
     NO_PRESENT_FENCE
     BEYOND_END  # A point lies past the end of its timeline.
     CYCLE
+    AWAITED  # A callback waits for its destroy.
     CANNOT_ASK  # The timeline has ended, or the device is lost.
 
 cdef struct Refusal:
@@ -181,10 +182,13 @@ cdef struct Tracked:
     Pool* ends_pool  # If it is a pool with children.
     Lane* ends_lane  # If it is a semaphore or fence that a lane watches.
     Lane* pins_lane  # If it is a keeper for a submit that waits on that lane's semaphore.
+    Use doubt  # A submit that may use it, though nobody said so. Looked at before its destroy.
+    uint64_t submits_before  # How many the engine had made at its `track`.
     Tracked* next_to_visit
     uint64_t visit
     Fate fate
     bint used  # It has had a point.
+    bint was_held
     bint internal  # A semaphore of our own, left out of the statistics.
 
 cdef struct HeapItem:
@@ -248,7 +252,9 @@ cdef struct Lane:
     uint64_t highest_possible  # A reading above this is nonsense.
     uint64_t number
     uint64_t round  # The last round of reads that took it.
+    uint64_t last_submit  # The number of its latest, among all of the engine.
     Link in_lanes
+    Link in_queues
     Link in_ready
     Link in_wanted
     Link in_unwatched
@@ -278,6 +284,7 @@ cdef struct Pool:
     Link in_due
     Tracked* ending
     bint ownerless
+    bint cannot_free  # A descriptor pool that was made without the flag for it.
     bint freeing  # During `close` its own thread and the closer could otherwise both be at it.
 
 cdef struct Chunk:
@@ -357,6 +364,9 @@ cdef struct Engine:
     bint forced  # Every point counts as reached.
     bint tagged  # The user has given a point that no Queue gave out.
     bint thread_safe_allocators
+    bint assume_in_use
+    bint has_warned  # Of an unrecorded use, which it does once.
+    Tracked* to_warn_of
     size_t destroying  # Threads inside a destroy, a free or a callback.
     size_t calls  # Threads inside another Vulkan call of ours.
     uint64_t failures
@@ -371,6 +381,7 @@ cdef struct Engine:
     Link live
     Link retired  # The tracked ones, oldest first.
     Link lanes
+    Link queues  # The lanes of Queues.
     Link ready  # Lanes that have something due and nobody running them.
     Link wanted  # Lanes whose counter somebody waits for.
     Link unwatched  # Those of them for which no waiter will wake in time.
@@ -394,6 +405,7 @@ cdef struct Engine:
     uint64_t last_round
     uint64_t lanes_made
     uint64_t waits_begun
+    uint64_t submits_made
     uint64_t scans_begun
     uint64_t steps  # Rises whenever a record moves on.
 
@@ -410,6 +422,7 @@ cdef struct Engine:
     int thread_count
     uint64_t poll_interval
     uint64_t next_poll
+    uint64_t next_stall_check  # Without threads.
     pthread_t threads[MAX_THREADS]
 
     TraceEvent* trace

@@ -1,0 +1,31 @@
+# What `defer` does beyond a retire.
+
+cdef inline int check_callback(object callback) except -1:
+    if not callable(callback):
+        raise TypeError(f"callback must be callable, not {type(callback).__name__}")
+    function = callback
+    while type(function) is partial:
+        function = function.func
+    if not is_plain_function(function) and is_async(callback):
+        raise TypeError(f"{callback!r} is async, and would never run; defer a plain function")
+    return 0
+
+
+cdef object callback_name(object callback):
+    if callback is None:
+        return None
+    name = getattr(callback, "__qualname__", None)
+    return name if type(name) is str else type(callback).__name__
+
+
+cdef int defer_general(ResourceBase resource, object after) except -1:
+    cdef EngineRef owner = resource._engine
+    cdef list holders = []
+    if isinstance(after, ResourceBase):
+        after = (after,)
+    if is_list_of_points(after):
+        after = list(after)
+        holders = [own_resource(owner, each) for each in after if isinstance(each, ResourceBase)]
+        after = [each for each in after if not isinstance(each, ResourceBase)]
+    resource.name = callback_name(resource.payload)
+    return retire_resources(owner, [resource], read_after(owner, after), 0, False, holders)
