@@ -5,6 +5,7 @@ engine's invariants checked.
 """
 
 import os
+import sys
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -12,7 +13,8 @@ from setuptools import Extension, setup
 
 CORE = Path("reclaim/_core")
 
-flags = ["-pthread"]
+is_windows = sys.platform == "win32"
+flags = [] if is_windows else ["-pthread"]
 if sanitizers := os.environ.get("RECLAIM_SANITIZE"):
     flags += [f"-fsanitize={sanitizers}", "-fno-sanitize-recover=all", "-fno-omit-frame-pointer"]
     # Python's own flags define signed overflow, which would hide it from UBSan.
@@ -25,6 +27,7 @@ def extension(name: str, *included: str) -> Extension:
         [str(CORE / f"{name}.pyx")],
         depends=sorted(str(path) for pattern in included for path in CORE.glob(pattern)),
         include_dirs=[str(CORE)],
+        libraries=["ws2_32"] if is_windows else [],
         extra_compile_args=flags,
         extra_link_args=flags,
     )
@@ -34,10 +37,14 @@ setup(
     ext_modules=cythonize(
         [
             extension("native", "engine/*", "bind/*"),
-            extension("allocator", "allocator.h"),
+            extension("allocator", "allocator.h", "engine/atomics.h"),
             extension("door", "auto/*", "bind/objects.h"),
         ],
         build_dir="build/cython",
-        compiler_directives={"language_level": 3},
+        compiler_directives={
+            "language_level": 3,
+            # Python 3.13 lacks what the engine needs to find an object without the GIL.
+            "freethreading_compatible": sys.version_info >= (3, 14),
+        },
     )
 )

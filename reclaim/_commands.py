@@ -1,15 +1,19 @@
 """Resolves every Vulkan command that the reclaimer issues, once, when it attaches."""
 
 import ctypes
+import sys
 from typing import Any
 
 from reclaim._errors import ReclaimError
 from reclaim._foreign import address
 from reclaim._kinds import Kind
+from reclaim._remedies import NO_LOADER
 
 TIMELINE_COMMANDS = ("vkGetSemaphoreCounterValue", "vkWaitSemaphores", "vkSignalSemaphore")
 _CORE_COMMANDS = ("vkCreateSemaphore", "vkQueueSubmit", "vkGetFenceStatus", "vkWaitForFences")
-_LOADERS = ("libvulkan.so.1", "libvulkan.1.dylib", "libvulkan.dylib")
+_LOADERS = {"win32": ["vulkan-1.dll"], "darwin": ["libvulkan.1.dylib", "libvulkan.dylib"]}.get(
+    sys.platform, ["libvulkan.so.1"]
+)
 _GetDeviceProcAddr = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 
 
@@ -45,7 +49,4 @@ def _loader() -> ctypes.CDLL:
             return ctypes.CDLL(name)
         except OSError:
             continue
-    raise ReclaimError(
-        "no Vulkan loader was found; install one (libvulkan1 on Debian), "
-        "or pass get_device_proc_addr"
-    )
+    raise ReclaimError(f"{NO_LOADER}, or pass get_device_proc_addr")

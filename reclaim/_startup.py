@@ -1,13 +1,25 @@
-"""Keeps the current folder from hiding the modules that `python -m reclaim run` imports.
+"""What the current folder may hide, since `-m` puts it first on the path.
 
-`-m` puts that folder first on the path, so a program's own `logging.py` would be taken for the
-standard one. The `reclaim` script has its own folder there, and this gives `-m` the same.
+Under `python -m reclaim run`, a program's own `logging.py` would be taken for the standard one. The
+`reclaim` script has its own folder there, and this gives `-m` the same. And in a clone, the source
+hides the installed package.
 """
 
 import os
 import sys
+from importlib.machinery import EXTENSION_SUFFIXES
 
 if sys.argv[:2] == ["-m", "run"] and not sys.flags.safe_path:  # "-m" while Python finds the module.
     _name = sys.orig_argv[-len(sys.argv)]
     if _name == "reclaim" or (_name.startswith("-") and _name.partition("m")[2] == "reclaim"):
         sys.path[0] = os.path.dirname(sys.executable)
+
+_core = os.path.join(os.path.dirname(__file__), "_core")
+if os.path.exists(os.path.join(_core, "native.pyx")) and not any(
+    os.path.exists(os.path.join(_core, "native" + suffix)) for suffix in EXTENSION_SUFFIXES
+):
+    _problem = (
+        "reclaim: the source folder here has no core built for this Python, and hides any "
+        "installed copy; run from another folder, or with `python -P`"
+    )
+    raise SystemExit(_problem) if sys.argv[:1] == ["-m"] else ImportError(_problem)

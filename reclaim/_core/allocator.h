@@ -3,11 +3,12 @@
 #ifndef RECLAIM_ALLOCATOR_H
 #define RECLAIM_ALLOCATOR_H
 
-#include <stdatomic.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+
+#include "engine/atomics.h"
 
 typedef struct {
     /* VkAllocationCallbacks */
@@ -18,7 +19,7 @@ typedef struct {
     void *notify_internal_allocation;
     void *notify_internal_free;
 
-    _Atomic uint64_t blocks, bytes, allocations, frees;
+    uint64_t blocks, bytes, allocations, frees;
 } CountingState;
 
 /* Lies just before each block. */
@@ -31,27 +32,27 @@ static BlockHeader *header_of(void *block) { return (BlockHeader *)block - 1; }
 
 static void *counting_allocate(void *user_data, size_t size, size_t alignment, int scope) {
     CountingState *state = user_data;
-    /* Vulkan's alignments are powers of two, so this is a multiple of the one asked for. */
-    size_t offset = alignment > sizeof(BlockHeader) ? alignment : sizeof(BlockHeader);
-    void *start;
     (void)scope;
-    if (size > PTRDIFF_MAX || offset > PTRDIFF_MAX - size ||
-        posix_memalign(&start, offset, offset + size) != 0)
-        return NULL;
-    void *block = (char *)start + offset;
+    /* Vulkan's alignments are powers of two, so this is a multiple of the one asked for. */
+    size_t step = alignment > sizeof(BlockHeader) ? alignment : sizeof(BlockHeader);
+    if (size > PTRDIFF_MAX / 2 || step > PTRDIFF_MAX / 4) return NULL;
+    char *start = malloc(sizeof(BlockHeader) + step + size);
+    if (start == NULL) return NULL;
+    char *block = start + sizeof(BlockHeader);
+    block += (step - (uintptr_t)block % step) % step;
     *header_of(block) = (BlockHeader){start, size};
-    state->allocations++;
-    state->blocks++;
-    state->bytes += size;
+    add_to_word(&state->allocations, 1);
+    add_to_word(&state->blocks, 1);
+    add_to_word(&state->bytes, size);
     return block;
 }
 
 static void counting_free(void *user_data, void *block) {
     CountingState *state = user_data;
     if (block == NULL) return;
-    state->bytes -= header_of(block)->size;
-    state->blocks--;
-    state->frees++;
+    add_to_word(&state->bytes, 0 - (uint64_t)header_of(block)->size);
+    add_to_word(&state->blocks, (uint64_t)-1);
+    add_to_word(&state->frees, 1);
     free(header_of(block)->start);
 }
 

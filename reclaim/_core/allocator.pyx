@@ -14,6 +14,7 @@ cdef extern from "allocator.h":
         uint64_t frees
 
     CountingState *counting_state_new()
+    uint64_t load_word(uint64_t *word)
 
 
 @cython.final
@@ -39,22 +40,22 @@ cdef class CountingAllocator:
     @property
     def blocks(self):
         """How many blocks are out now."""
-        return self.state.blocks
+        return load_word(&self.state.blocks)
 
     @property
     def bytes(self):
         """The size of the blocks that are out now."""
-        return self.state.bytes
+        return load_word(&self.state.bytes)
 
     @property
     def allocations(self):
         """How many blocks were ever handed out. A reallocation is an allocation and a free."""
-        return self.state.allocations
+        return load_word(&self.state.allocations)
 
     @property
     def frees(self):
         """How many blocks have come back."""
-        return self.state.frees
+        return load_word(&self.state.frees)
 
     def __int__(self):
         return <uintptr_t>self.state

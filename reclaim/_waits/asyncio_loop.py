@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import functools
 import sys
-from collections.abc import AsyncIterator, Hashable
+from collections.abc import AsyncIterator, Callable, Hashable
 from typing import Any, NoReturn
 
 from reclaim._waits import hub
 from reclaim._waits.loops import Job
+from reclaim._waits.pipe import Pipe
 from reclaim._waits.steps import Wait
 
 Cancelled = asyncio.CancelledError
@@ -39,7 +41,7 @@ class Hub(hub.Hub):
         self._next_poll: asyncio.TimerHandle | None = None
         self._is_leaving = False
         super().__init__(source, hubs, key)
-        self._loop.add_reader(self._pipe.read_end, self._on_ring)
+        self._stop_watching = _watch(self._loop, self._pipe, self._on_ring)
 
     async def sleep(self, wait: Wait, pause: float | None) -> None:
         woken = self._asleep[wait] = self._loop.create_future()
@@ -81,10 +83,49 @@ class Hub(hub.Hub):
     def _leave(self) -> None:
         self._is_leaving = False
         if not self._waits:
-            self._loop.remove_reader(self._pipe.read_end)
+            self._stop_watching()
+            del self._stop_watching  # It refers to the pipe and to the hub.
             if self._next_poll is not None:
                 self._next_poll.cancel()
             super()._when_empty()
+
+
+def _watch(
+    loop: asyncio.AbstractEventLoop, pipe: Pipe, on_ring: Callable[[], None]
+) -> Callable[[], object]:
+    """Call `on_ring` whenever the pipe is readable, until the function returned is called."""
+    if sys.platform == "win32" and isinstance(loop, asyncio.ProactorEventLoop):
+        return _Receiver(loop, pipe.reader, on_ring).stop
+    loop.add_reader(pipe.read_end, on_ring)
+    return functools.partial(loop.remove_reader, pipe.read_end)
+
+
+class _Receiver:
+    """For a loop without `add_reader`. It is no task, since the end of a run cancels those."""
+
+    def __init__(
+        self, loop: asyncio.AbstractEventLoop, reader: Any, on_ring: Callable[[], None]
+    ) -> None:
+        self._loop, self._reader, self._on_ring = loop, reader, on_ring
+        self._is_stopped = False
+        self._receive()
+
+    def stop(self) -> None:
+        self._received.cancel()
+        self._is_stopped = True
+
+    def _receive(self) -> None:
+        try:  # All that the coroutine does is to await one future.
+            self._received: asyncio.Future[Any] = self._loop.sock_recv(self._reader, 64).send(None)
+        except StopIteration:
+            self._received = self._loop.create_future()
+            self._received.set_result(None)
+        self._received.add_done_callback(self._on_received)
+
+    def _on_received(self, _received: object) -> None:
+        if not (self._is_stopped or self._received.cancelled()):
+            self._on_ring()
+            self._receive()
 
 
 @contextlib.asynccontextmanager

@@ -2,33 +2,11 @@
 
 import abc
 import collections
-import os
 from collections.abc import Hashable
 
 from reclaim._core import BellRef, EngineRef
+from reclaim._waits.pipe import Pipe
 from reclaim._waits.steps import TROUBLE, WORK, Wait
-
-
-class Pipe:
-    """What an event loop watches, so that a waiter thread needs no GIL to wake it."""
-
-    _ends: tuple[int, ...] = ()
-    _close = staticmethod(os.close)  # Globals may be gone by the time of a finalizer.
-
-    def __init__(self) -> None:
-        self._ends = self.read_end, self.write_end = os.pipe()
-        for end in self._ends:
-            os.set_blocking(end, False)
-
-    def __del__(self) -> None:
-        for end in self._ends:
-            self._close(end)
-
-    def empty(self) -> None:
-        try:  # noqa: SIM105 (`suppress` would add to each wake-up)
-            os.read(self.read_end, 64)
-        except BlockingIOError:
-            pass
 
 
 class Source:
@@ -117,6 +95,6 @@ class Hub(abc.ABC):
     def _when_empty(self) -> None:
         del self._hubs[self._key]
         self._bell.listen(0)
-        if not (self._source.spare_pipes or self._source.engine.closed):
+        if self._pipe.is_reusable and not (self._source.spare_pipes or self._source.engine.closed):
             self._source.spare_pipes.append(self._pipe)
         del self._pipe

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 
 from reclaim._errors import ReclaimError
 from reclaim._kinds import Kind
+from reclaim._remedies import GET_LAYER, GET_NEWER_DRIVER
 from reclaim._version import VERSION
 from reclaim.cli import _devices
 from reclaim.testing._instance import VALIDATION_LAYER
@@ -54,7 +55,7 @@ def run(arguments: argparse.Namespace) -> int:
 def _advice(report: _Report) -> Iterator[str]:
     if all(layer.name != VALIDATION_LAYER for layer in report.layers):
         yield (
-            f"Install {VALIDATION_LAYER} (on Debian: apt install vulkan-validationlayers). "
+            f"Install {VALIDATION_LAYER} ({GET_LAYER}). "
             "It checks Vulkan calls and provides VkValidationCacheEXT."
         )
     for device in report.devices:
@@ -69,7 +70,7 @@ def _advice(report: _Report) -> Iterator[str]:
         if recent:
             yield (
                 f"For {' and '.join(recent)} on device {device.index}, update its driver. "
-                "Lavapipe from Mesa 25.0 has them (Debian 13: apt install mesa-vulkan-drivers)."
+                + GET_NEWER_DRIVER
             )
 
 

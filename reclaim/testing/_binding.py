@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 from reclaim._errors import ReclaimError, driver_error
+from reclaim._remedies import NO_LOADER
 
 
 class _Binding:
@@ -13,9 +14,7 @@ class _Binding:
         try:
             module = importlib.import_module("vulkan")
         except OSError as error:
-            raise ReclaimError(
-                "no Vulkan loader was found; install one (on Debian: apt install libvulkan1)"
-            ) from error
+            raise ReclaimError(NO_LOADER) from error
         value = getattr(module, name)
         setattr(self, name, value)
         return value

@@ -5,6 +5,7 @@ import itertools
 from typing import Any
 
 from reclaim._errors import ReclaimError
+from reclaim._remedies import GET_LAYER, NO_DRIVER
 from reclaim.testing._binding import address, vk
 
 VALIDATION_LAYER = "VK_LAYER_KHRONOS_validation"
@@ -19,10 +20,6 @@ _SURFACE_EXTENSIONS = {
     "VK_KHR_get_surface_capabilities2",
     "VK_EXT_surface_maintenance1",
 }
-_NO_DRIVER = (
-    "no Vulkan driver with a device was found; install your GPU's, or the CPU driver lavapipe "
-    "(on Debian: apt install mesa-vulkan-drivers)"
-)
 
 _inboxes: dict[int, list[str]] = {}
 _inbox_keys = itertools.count(1)
@@ -57,8 +54,7 @@ class Instance:
         self.layers = [VALIDATION_LAYER] if validation else []
         if validation and not has_validation_layer():
             raise ReclaimError(
-                f"the layer {VALIDATION_LAYER} was not found; install it "
-                "(on Debian: apt install vulkan-validationlayers)"
+                f"the layer {VALIDATION_LAYER} was not found; install it ({GET_LAYER})"
             )
         offered = {
             extension.extensionName
@@ -92,7 +88,7 @@ class Instance:
         except vk.VkErrorInitializationFailed:
             devices = []
         if not devices:
-            raise ReclaimError(_NO_DRIVER)
+            raise ReclaimError(NO_DRIVER)
         names = [vk.vkGetPhysicalDeviceProperties(device).deviceName for device in devices]
         for index, name in enumerate(names):
             if choice in (None, index):
@@ -133,7 +129,7 @@ class Instance:
         try:
             return vk.vkCreateInstance(info, None)
         except vk.VkErrorIncompatibleDriver as error:
-            raise ReclaimError(_NO_DRIVER) from error
+            raise ReclaimError(NO_DRIVER) from error
         except vk.VkError as error:
             raise ReclaimError(
                 f"vkCreateInstance failed with {type(error).__name__}; "

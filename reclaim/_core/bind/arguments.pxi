@@ -23,8 +23,18 @@ cdef type CData = _cffi_backend.FFI.CData
 cdef dict kind_by_ctype = {}
 cdef set allocator_ctypes = set()
 cdef dict poolless_by_ctype = {}
-cdef PyObject* last_ctype = NULL
-cdef int last_ctype_kind = ANY_KIND
+
+
+@cython.final
+cdef class KnownType:
+    """A cffi type and its kind. It never changes or goes, so threads share it by one word."""
+
+    cdef object ctype
+    cdef int kind
+
+
+cdef KnownType NO_TYPE = KnownType()
+cdef uint64_t last_type = <uintptr_t><PyObject*>NO_TYPE
 
 
 cdef int read_kinds_table() except -1:
@@ -61,14 +71,14 @@ check_cffi_layout()
 
 
 cdef inline int read_handle(object source, Handle* handle) except -1:
-    global last_ctype, last_ctype_kind
+    cdef PyObject* known = <PyObject*><uintptr_t>load_word(&last_type)
     cdef CDataHead* head = <CDataHead*><PyObject*>source
     if isinstance(source, CData):
-        if head.ctype != last_ctype:
-            last_ctype_kind = kind_of_ctype(<object>head.ctype)
-            last_ctype = head.ctype
-        if last_ctype_kind != INTEGER_CDATA:
-            handle[0] = Handle(value=<uintptr_t>head.data, kind=last_ctype_kind)
+        if head.ctype != <PyObject*>(<KnownType>known).ctype:
+            known = known_type(<object>head.ctype)
+            store_word(&last_type, <uintptr_t>known)
+        if (<KnownType>known).kind != INTEGER_CDATA:
+            handle[0] = Handle(value=<uintptr_t>head.data, kind=(<KnownType>known).kind)
             return 0
     elif source is None:
         handle[0] = Handle(value=0, kind=ANY_KIND)
@@ -84,15 +94,15 @@ cdef inline int read_handle(object source, Handle* handle) except -1:
     return 0
 
 
-cdef int kind_of_ctype(object ctype) except? -3:
-    slot = kind_by_ctype.get(ctype)
-    if slot is None:
-        if _foreign.is_cffi_integer(ctype):
-            slot = INTEGER_CDATA
-        else:
-            slot = KIND_SLOT.get(_foreign.pointer_kind(ctype), ANY_KIND)
-        kind_by_ctype[ctype] = slot
-    return slot
+cdef PyObject* known_type(object ctype) except NULL:
+    cdef KnownType known = kind_by_ctype.get(ctype)
+    if known is None:
+        known = KnownType.__new__(KnownType)
+        known.ctype, known.kind = ctype, INTEGER_CDATA
+        if not _foreign.is_cffi_integer(ctype):
+            known.kind = KIND_SLOT.get(_foreign.pointer_kind(ctype), ANY_KIND)
+        known = kind_by_ctype.setdefault(ctype, known)
+    return <PyObject*>known
 
 
 def is_handle(source):
@@ -323,6 +333,15 @@ cdef int add_resources(Vector* vector, list objects) except -1:
         if not vector_push(vector, &each.tracked):
             raise MemoryError
     return 0
+
+
+cdef inline object adopt(PyObject* handed_out):
+    """The object whose reference the engine has handed out, or None."""
+    if handed_out == NULL:
+        return None
+    found = <object>handed_out
+    Py_DECREF(found)
+    return found
 
 
 cdef list take_objects(Vector* found):

@@ -4,7 +4,7 @@
 cdef class EngineRef:
     cdef Engine* engine
     cdef bint plain_kinds[KIND_SLOTS]  # Which kinds can take the short way through `retire`.
-    cdef PyObject* last_allocator  # Borrowed; set only while the engine has a reference to it.
+    cdef PyObject* last_allocator  # Borrowed from the engine, so it is only set under a GIL.
     cdef type resource_type
     cdef type point_type
     cdef set pools

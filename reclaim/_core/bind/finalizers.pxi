@@ -2,12 +2,9 @@
 # look like plain code on the stack. The hook is compiled because the collector would swallow a
 # KeyboardInterrupt that a Python one took.
 
-cdef uintptr_t collecting_thread = 0  # Guarded by the GIL; there is one collection at a time.
-
-
 def note_collection(phase, _info):
-    global collecting_thread
-    collecting_thread = this_thread() if phase == "start" else 0
+    global in_cycle_collector
+    in_cycle_collector = phase == "start"
 
 
 cdef int watch_collections() except -1:
@@ -18,4 +15,4 @@ cdef int watch_collections() except -1:
 
 def in_collection():
     """Whether this thread is inside the cycle collector."""
-    return collecting_thread == this_thread()
+    return in_cycle_collector

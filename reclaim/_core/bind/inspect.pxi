@@ -85,10 +85,9 @@ def examine(EngineRef owner not None, source, size_t most_holders):
         read_handle(source, &handle)
         found.object.handle, found.object.kind = handle.value, handle.kind
         known = engine_find(owner.engine, handle.value, handle.kind)
-        if known.live != NULL:
+        resource = adopt(known.resource)
+        if known.live_count > 1:
             resource = find_tracked(owner, handle, "explained")
-        elif known.pending != NULL:
-            resource = <ResourceBase>known.pending
     cdef Tracked* tracked = NULL if resource is None else &resource.tracked
     if not engine_examine(owner.engine, tracked, most_holders, &found):
         raise ValueError(f"{label(handle)} is neither tracked nor pending")
@@ -110,7 +109,7 @@ def examine(EngineRef owner not None, source, size_t most_holders):
         "age": age_of(found.object.stamp) if is_pending else 0.0,
         "points": list(zip(lanes, values)),
         "holders": holders,
-        "pool": resource.pool if found.state == FOR_POOL else None,
+        "pool": resource.get_pool() if found.state == FOR_POOL else None,
     }
 
 

@@ -28,11 +28,10 @@ cdef PoolRef pool_for(EngineRef owner, object source, int kind):
     if kind != SOME_POOL and not is_pool_kind(kind):
         raise ValueError(f"{label(handle)} is no command pool or descriptor pool")
     cdef PoolRef made = PoolRef.__new__(PoolRef)
-    made.pool.wrapper = <PyObject*>made
+    made.pool.wrapper, made.owner = <PyObject*>made, owner
     cdef Pool* pool = engine_add_pool(owner.engine, &made.pool, handle.value, kind)
     if pool != &made.pool:
-        return <PoolRef>pool.wrapper
-    made.owner = owner
+        return <PoolRef>adopt(pool.wrapper)
     owner.pools.add(made)
     return made
 
@@ -44,8 +43,9 @@ cdef object pool_retired_error(ResourceBase child):
 
 
 cdef inline int note_pool_named(EngineRef owner, ResourceBase child) except -1:
-    if child.pool is not None:
-        owner.on_pool_named(child.pool)
+    cdef PoolRef pool = child.get_pool()
+    if pool is not None:
+        owner.on_pool_named(pool)
     return 0
 
 
@@ -67,7 +67,8 @@ cdef class OutboxRef:
         own_resource(self.owner, resource)
         if not engine_reassign(&resource.tracked, &self.outbox, callbacks):
             raise unusable_error(resource, "retired again")
-        resource.outbox, resource.allocator = self, copy
+        with cython.critical_section(resource):
+            resource.outbox, resource.allocator = self, copy
 
     def run(self):
         with nogil:

@@ -23,8 +23,9 @@ cdef class ResourceBase:
     def __dealloc__(self):
         free(self.tracked.uses)
 
+    @cython.critical_section
     cdef int drop_parts(self) except -1:
-        """The engine is done with it."""
+        """The engine is done with it. Another thread may be reading these parts."""
         if self.tracked.ends_pool != NULL:
             pool = <object>self.tracked.ends_pool.wrapper
             self.tracked.ends_pool = NULL
@@ -70,6 +71,7 @@ cdef class ResourceBase:
     def _is_pinned(self):
         return engine_tracked_status(&self.tracked).is_pinned
 
+    @cython.critical_section
     def _describe(self):
         name = self.name if self.kind is not None else callback_name(self.payload)
         return describe(
@@ -142,14 +144,18 @@ cdef class ResourceBase:
         if not self.retired and not self._engine.closed:
             self.retire()
 
+    @cython.critical_section
+    cdef PoolRef get_pool(self):
+        return self.pool
+
     def _retire_for_owner(self, _reference):
         cdef Record* record = &self.tracked.record
-        cdef PyObject* lane = NULL
+        cdef LaneRef lane = None
         self.is_orphan = True
         if record.kind == kinds.semaphore:
-            lane = engine_find(self._engine.engine, record.handle, record.kind).lane
-        if lane != NULL:
-            (<LaneRef>lane).drop(self)
+            lane = adopt(engine_find_lane(self._engine.engine, record.handle))
+        if lane is not None:
+            lane.drop(self)
             return
         try:
             self.retire()
@@ -219,8 +225,9 @@ cdef ResourceBase own_resource(EngineRef owner, ResourceBase resource):
 cdef ResourceBase find_tracked(EngineRef owner, Handle handle, str participle):
     """The one live resource for a handle, or None if the engine does not know it."""
     cdef Found found = engine_find(owner.engine, handle.value, handle.kind)
+    resource = adopt(found.resource)
     if found.live_count == 1:
-        return <ResourceBase>found.live
+        return <ResourceBase>resource
     if found.live_count > 1:
         raise ValueError(
             f"{label(handle)} stands for {found.live_count} tracked objects; "
@@ -228,11 +235,10 @@ cdef ResourceBase find_tracked(EngineRef owner, Handle handle, str participle):
         )
     if found.pending_kind == ANY_KIND:
         return None
-    pending = None if found.pending == NULL else <object>found.pending
     if owner.closed:
         raise owner.closed_error()
     handle.kind = found.pending_kind
-    subject = label(handle) if pending is None else pending._describe()
+    subject = label(handle) if resource is None else resource._describe()
     raise AlreadyRetiredError(f"{subject} is already retired, so it cannot be {participle}")
 
 

@@ -39,7 +39,7 @@ cdef inline bint retire_bare(
     if allocator is not None:
         model.allocator = &allocator.copy
     cdef Py_ssize_t queued = engine_retire_bare(engine, &model, handles, count)
-    if queued > 0 and allocator is not None:
+    if HAS_GIL and queued > 0 and allocator is not None:
         owner.last_allocator = <PyObject*>allocator
     return queued >= 0
 
@@ -112,15 +112,16 @@ cdef ResourceBase resource_to_retire(
 
 
 cdef ResourceBase tracked_as_other_kind(EngineRef owner, Handle handle):
-    cdef PyObject* other = engine_find(owner.engine, handle.value, handle.kind).live_as_other_kind
-    return None if other == NULL else <ResourceBase>other
+    return adopt(engine_find_as_other_kind(owner.engine, handle.value, handle.kind))
 
 
 cdef int check_against_record(
     EngineRef owner, ResourceBase resource, int kind, AllocatorCopy allocator, pool
 ) except -1:
     cdef int pool_kind = kinds.pool_of[resource.tracked.record.kind]
-    cdef AllocatorCopy recorded = resource.allocator
+    cdef AllocatorCopy recorded
+    with cython.critical_section(resource):
+        recorded, its_pool, outbox = resource.allocator, resource.pool, resource.outbox
     if kind != ANY_KIND and KINDS[kind] is not resource.kind:
         raise ValueError(
             f"{resource._describe()} is tracked, and not as a {KINDS[kind].type_name}; leave kind "
@@ -133,8 +134,8 @@ cdef int check_against_record(
             f"{resource._describe()} was created with {'no' if recorded is None else 'another'} "
             "allocator, and is destroyed as it was created; leave allocator out"
         )
-    if pool is not None and resource.outbox is None and (
-        pool_kind == ANY_KIND or pool_for(owner, pool, pool_kind) is not resource.pool
+    if pool is not None and outbox is None and (
+        pool_kind == ANY_KIND or pool_for(owner, pool, pool_kind) is not its_pool
     ):
         raise ValueError(f"{resource._describe()} was not tracked with that pool; leave pool out")
     return 0
@@ -185,8 +186,9 @@ cdef int retire_resources(
         raise unusable_error(holders[refusal.position], "waited for")
     if refusal.why != NO_OBJECTION:
         raise objection_error(refusal.why, resources[refusal.position])
-    for resource in resources:
-        resource._retired_at = site
+    for resource in resources if site is not None else EMPTY:
+        with cython.critical_section(resource):
+            resource._retired_at = site
     for resource in resources:
         if not resource.is_orphan:
             note_pool_named(owner, resource)

@@ -7,12 +7,17 @@ cdef class LaneRef:
 
     cdef Lane lane
     cdef EngineRef owner
-    cdef readonly str name
+    cdef str given_name
     cdef public object view  # A weak reference to its Timeline.
 
     def __dealloc__(self):
         if self.owner is not None:
             engine_remove_lane(self.owner.engine, &self.lane)
+
+    @property
+    def name(self):
+        noun = "fence" if self.lane.source == FENCE else "timeline"
+        return self.given_name or f"{noun} {self.lane.number}"
 
     @property
     def number(self):
@@ -37,13 +42,13 @@ cdef class LaneRef:
 
     @property
     def has_points(self):
-        return self.lane.highest_handed > 0
+        return load_word(&self.lane.highest_handed) > 0
 
     @property
     def has_unused_points(self):
         """Whether a point was handed out that is neither reached nor waited for by any object."""
         cdef LaneStatus status = engine_lane_status(&self.lane)
-        return self.lane.highest_handed > max(status.completed, status.highest_used)
+        return load_word(&self.lane.highest_handed) > max(status.completed, status.highest_used)
 
     @property
     def awaiters(self):
@@ -105,16 +110,16 @@ cdef LaneRef lane_for(EngineRef owner, Source source, Handle handle, str name, b
     """The lane that watches `handle`, made if there is none."""
     cdef LaneRef made = LaneRef.__new__(LaneRef)
     cdef Lane* lane = &made.lane
-    lane.ref.target = <PyObject*>made
+    # Complete before it is listed, since another thread may find it at once.
+    lane.ref.target, made.owner, made.given_name = <PyObject*>made, owner, name
+    allow_try_reference(<PyObject*>made)
     cdef Objection objection = engine_add_lane(owner.engine, &lane, source, handle.value, is_new)
     if objection == TOO_LATE:
         raise owner.closed_error()
     if objection != NO_OBJECTION:
         raise AlreadyRetiredError(f"{label(handle)} is already retired, so it cannot be watched")
     if lane != &made.lane:
-        return <LaneRef>lane.ref.target
-    made.owner = owner
-    made.name = name or f"{'fence' if source == FENCE else 'timeline'} {lane.number}"
+        return <LaneRef>adopt(lane.ref.target)
     if owner.lane_names is not None:
         owner.lane_names.append((lane.number, made.name))
     return made
@@ -143,16 +148,15 @@ cdef class TimelineBase:
 
     def _next(self):
         cdef Lane* lane = &self._lane.lane
-        cdef uint64_t value = max(engine_lane_status(lane).completed, lane.highest_handed)
-        if value == HIGHEST_VALUE:
+        cdef uint64_t value = take_next_value(lane, engine_lane_status(lane).completed)
+        if value == 0:
             raise ValueError(f"{self!r} has no values left")
-        return point_at(self, value + 1)
+        return point_at(self, value)
 
 
 cdef inline PointBase point_at(TimelineBase timeline, uint64_t value):
     cdef LaneRef lane = timeline._lane
-    # Before anything is allocated, which could let another thread take the same value.
-    lane.lane.highest_handed = max(lane.lane.highest_handed, value)
+    note_handed(&lane.lane, value)
     cdef PointBase point = <PointBase>instance_of(lane.owner.point_type, ())
     point.timeline = timeline
     point.value = value

@@ -8,7 +8,7 @@ cdef class BellRef:
     cdef Bell bell
     cdef EngineRef owner
 
-    def __cinit__(self, EngineRef owner not None, int descriptor=NO_PIPE):
+    def __cinit__(self, EngineRef owner not None, int64_t descriptor=NO_PIPE):
         self.owner = owner
         bell_init(&self.bell, descriptor)
 

@@ -4,7 +4,7 @@ cdef enum:
     NO_PIPE = -1
 
 
-cdef void bell_init(Bell* bell, int descriptor) noexcept nogil:
+cdef void bell_init(Bell* bell, int64_t descriptor) noexcept nogil:
     """Needs no lock: the engine does not know it yet."""
     bell.descriptor = descriptor
     list_init(&bell.fired)
@@ -15,10 +15,10 @@ cdef inline void sound(Engine* engine, Bell* bell) noexcept nogil:
     if bell.is_sounding or engine.forked:  # A child shares its parent's pipes.
         return
     if bell.descriptor == NO_PIPE:
-        pthread_cond_signal(&bell.condition)
+        condition_signal(&bell.condition)
         bell.is_sounding = True
     else:
-        bell.is_sounding = write(bell.descriptor, b"!", 1) == 1
+        bell.is_sounding = send_byte(bell.descriptor)
 
 
 cdef inline void ring(Engine* engine, int topics) noexcept nogil:

@@ -71,7 +71,7 @@ cdef bint engine_retire_at_close(Engine* engine, Retirement* retirement) noexcep
     while link.item != NULL:
         lane = <Lane*>link.item
         link = link.next
-        if lane.highest_used > lane.completed and not lane.ended:
+        if lane.highest_used > lane.completed and not lane.ended and try_retain(&lane.ref):
             last.items[last.count] = Use(lane=lane, value=lane.highest_used)
             last.count += 1
     while has_open_recording(engine):
@@ -81,6 +81,8 @@ cdef bint engine_retire_at_close(Engine* engine, Retirement* retirement) noexcep
         if load_flag(&tracked.record.state) == LIVE:
             forget_uses(engine, tracked)
             commit(engine, tracked, &last, &retirement.spare_keepers)
+    for position in range(last.count):
+        release(engine, &last.items[position].lane.ref)
     free(last.items)
     dispatch(engine)
     unlock()

@@ -41,11 +41,20 @@ cdef inline void retain(PyRef* ref) noexcept nogil:
 
 
 cdef inline void retain_for(PyRef* ref, size_t users) noexcept nogil:
-    # A first retain always comes from a call of the user's, which holds the GIL.
+    # A first retain always comes from a call of the user's, which has a reference of its own.
     ref.users += users
     if not ref.owns_reference:
         ref.owns_reference = True
         Py_XINCREF(ref.target)
+
+
+cdef bint try_retain(PyRef* ref) noexcept nogil:
+    """`retain`, for a lane that was found in a list. False if its last reference has just gone."""
+    if not ref.owns_reference and not try_reference(ref.target):
+        return False
+    ref.owns_reference = True
+    ref.users += 1
+    return True
 
 
 cdef inline void release(Engine* engine, PyRef* ref) noexcept nogil:
@@ -92,6 +101,10 @@ cdef inline void vector_clear(Vector* vector) noexcept nogil:
 
 
 cdef void hand_out(Vector* found, PyRef* ref) noexcept nogil:
-    """Add a new reference to `found`. The caller holds the GIL, and will own it."""
-    if vector_push(found, ref.target):
+    """Add a new reference to `found`. The caller is a Python thread, and will own it."""
+    if not vector_push(found, ref.target):
+        return
+    if ref.owns_reference:
         Py_XINCREF(ref.target)
+    elif not try_reference(ref.target):
+        found.count -= 1

@@ -17,7 +17,7 @@
 #            |           |                                    |
 #            | its point is reached                           | its last holder or pin has gone
 #            +-----------+--> PARKED -------------------------+
-#            +--------------> FOR_OWNER --+   a callback, or an allocator that is not thread-safe
+#            +--------------> FOR_OWNER --+   a callback, or another destroy that `collect` makes
 #            +--------------> FOR_POOL ---+   waits for a call that has its pool to itself
 #            +--------------> WITH_POOL --|-----------+   its pool is retired too
 #            v                            v           v
@@ -31,6 +31,7 @@
 #   under it either.
 # - The engine keeps Python objects alive by a PyRef. It never drops a reference: it lists the PyRef
 #   as released, and the binding layer drops it later.
+# - Nothing counts on the GIL. An object leaves the lock only with a reference of its own.
 # - Where memory runs out, an object is pinned for good: a reported leak, never an early destroy.
 # - `invariant` is checked in the sanitizer builds, which also have tiny batches and chunks.
 
@@ -40,7 +41,6 @@ from libc.stdint cimport (
 )
 from libc.stdlib cimport free, malloc, realloc
 from libc.string cimport memcpy, memmove, memset
-from posix.unistd cimport write
 
 include "platform.pxi"
 include "vulkan.pxi"

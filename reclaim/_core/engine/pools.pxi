@@ -1,7 +1,7 @@
 # Command buffers and descriptor sets: freed into their pool, or gone with it.
 
 cdef Pool* engine_add_pool(Engine* engine, Pool* new, uint64_t handle, int kind) noexcept nogil:
-    """The pool with this handle: a known one, or else `new`."""
+    """The pool with this handle: a known one, whose wrapper is handed out, or else `new`."""
     record_init(&new.marker, handle, kind, POOL_MARKER, 0)
     new.queue.ignores_values = True
     list_init(&new.children)
@@ -9,6 +9,8 @@ cdef Pool* engine_add_pool(Engine* engine, Pool* new, uint64_t handle, int kind)
     cdef Pool* known = find_pool(engine, handle, kind)
     if known == NULL:
         index_add(engine, &new.marker)
+    else:
+        Py_XINCREF(known.wrapper)
     unlock()
     return new if known == NULL else known
 

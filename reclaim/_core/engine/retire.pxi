@@ -232,7 +232,6 @@ cdef inline bint is_pool_kind(int kind) noexcept nogil:
 cdef void claim_lane_of(Engine* engine, Tracked* tracked) noexcept nogil:
     """If a lane watches this semaphore or fence, the lane ends with it."""
     cdef Record* marker = find(engine, tracked.record.handle, tracked.record.kind).marker
-    if marker != NULL and marker.lane.ending == NULL:
-        retain(&marker.lane.ref)
+    if marker != NULL and marker.lane.ending == NULL and try_retain(&marker.lane.ref):
         tracked.ends_lane = marker.lane
         marker.lane.ending = tracked

@@ -99,9 +99,9 @@ cdef void resume(Engine* engine, Tracked* tracked) noexcept nogil:
 
 
 cdef inline bint needs_owner(Engine* engine, Record* record) noexcept nogil:
-    return record.kind == CALLBACK or (
-        record.allocator != NULL and not engine.thread_safe_allocators
-    )
+    if record.kind == CALLBACK or (SWAPCHAINS_NEED_OWNER and record.kind == kinds.swapchain):
+        return True
+    return record.allocator != NULL and not engine.thread_safe_allocators
 
 
 cdef inline bint is_behind_owner_work(Engine* engine, Record* record) noexcept nogil:

@@ -13,7 +13,10 @@ cdef struct LaneStatus:
 cdef Objection engine_add_lane(
     Engine* engine, Lane** wanted, Source source, uint64_t handle, bint is_new
 ) noexcept nogil:
-    """Set up the lane that `wanted` points to, or point it to the one that has this handle."""
+    """Set up the lane that `wanted` points to, or point it to the one that has this handle.
+
+    In that case the caller gets a reference to its wrapper.
+    """
     cdef Lane* lane = wanted[0]
     cdef Objection objection = NO_OBJECTION
     cdef int kind = kinds.fence if source == FENCE else kinds.semaphore
@@ -32,9 +35,11 @@ cdef Objection engine_add_lane(
         objection = TOO_LATE
     elif match.pending != NULL:
         objection = NOT_USABLE
-    elif match.marker != NULL:
+    elif match.marker != NULL and try_reference(match.marker.lane.ref.target):
         wanted[0] = match.marker.lane
     else:
+        if match.marker != NULL:
+            index_remove(engine, match.marker)
         engine.lanes_made += 1
         lane.number = engine.lanes_made
         list_append(&engine.lanes, &lane.in_lanes, lane)
@@ -131,6 +136,24 @@ cdef bint engine_signal(Engine* engine, Lane* lane, uint64_t value, int32_t* res
     return possible
 
 
+cdef inline void note_handed(Lane* lane, uint64_t value) noexcept nogil:
+    """Needs no lock."""
+    cdef uint64_t highest = load_word(&lane.highest_handed)
+    while value > highest and not replace_word(&lane.highest_handed, highest, value):
+        highest = load_word(&lane.highest_handed)
+
+
+cdef uint64_t take_next_value(Lane* lane, uint64_t completed) noexcept nogil:
+    """A value that no other thread gets, or 0 if none is left. Needs no lock."""
+    cdef uint64_t highest
+    while True:
+        highest = load_word(&lane.highest_handed)
+        if max(highest, completed) == HIGHEST_VALUE:
+            return 0
+        if replace_word(&lane.highest_handed, highest, max(highest, completed) + 1):
+            return max(highest, completed) + 1
+
+
 cdef uint64_t engine_rearm(Lane* lane) noexcept nogil:
     """Stand for the fence's next signal too, which implies its earlier ones."""
     lock()
@@ -159,7 +182,7 @@ cdef void engine_drop_timeline(Engine* engine, Lane* lane, Tracked* semaphore) n
     lock()
     if load_flag(&semaphore.record.state) == LIVE and engine.phase == OPEN:
         lane.dropped = True
-        add_use(engine, semaphore, lane, lane.highest_handed)
+        add_use(engine, semaphore, lane, load_word(&lane.highest_handed))
         if not semaphore.internal:
             cover_unrecorded_uses(engine, semaphore)
         claim_lane_of(engine, semaphore)

@@ -1,14 +1,10 @@
 # Live objects: tracking them, and recording their uses and holds.
 
-# What the index has for a handle. The objects are borrowed: they last while the caller keeps the
-# GIL and runs no Python code.
+# What the index has for a handle.
 cdef struct Found:
-    PyObject* live
+    PyObject* resource  # Handed out: a live one, or else the pending one, unless that is bare.
     size_t live_count
-    PyObject* live_as_other_kind
-    PyObject* pending  # NULL also for a bare record.
     int pending_kind  # ANY_KIND if nothing is pending.
-    PyObject* lane
 
 cdef struct TrackedStatus:
     Fate fate
@@ -90,19 +86,34 @@ cdef inline PyObject* wrapper_of(Record* record) noexcept nogil:
 cdef Found engine_find(Engine* engine, uint64_t handle, int kind) noexcept nogil:
     lock()
     cdef Match match = find(engine, handle, kind)
-    cdef PyObject* lane = NULL
-    if match.marker != NULL and match.marker.state == LANE_MARKER:
-        lane = match.marker.lane.ref.target
     cdef Found found = Found(
-        live=wrapper_of(<Record*>match.live),
+        resource=wrapper_of(<Record*>match.live if match.live != NULL else match.pending),
         live_count=match.live_count,
-        live_as_other_kind=wrapper_of(<Record*>match.live_as_other_kind),
-        pending=wrapper_of(match.pending),
         pending_kind=ANY_KIND if match.pending == NULL else match.pending.kind,
-        lane=lane,
     )
+    Py_XINCREF(found.resource)
     unlock()
     return found
+
+
+cdef PyObject* engine_find_as_other_kind(Engine* engine, uint64_t handle, int kind) noexcept nogil:
+    """Hands out a live object that has this value and another kind."""
+    lock()
+    cdef PyObject* other = wrapper_of(<Record*>find(engine, handle, kind).live_as_other_kind)
+    Py_XINCREF(other)
+    unlock()
+    return other
+
+
+cdef PyObject* engine_find_lane(Engine* engine, uint64_t semaphore) noexcept nogil:
+    """Hands out the lane that watches it."""
+    lock()
+    cdef Record* marker = find(engine, semaphore, kinds.semaphore).marker
+    cdef PyObject* lane = NULL
+    if marker != NULL and try_reference(marker.lane.ref.target):
+        lane = marker.lane.ref.target
+    unlock()
+    return lane
 
 
 cdef inline TrackedStatus engine_tracked_status(Tracked* tracked) noexcept nogil:

@@ -1,4 +1,4 @@
-# The engine's data. The lock guards all of it, but for the flags that `load_flag` reads.
+# The engine's data. The lock guards all of it, but for what `load_flag` and `load_word` read.
 
 cdef uint64_t NEVER = UINT64_MAX
 
@@ -247,7 +247,7 @@ cdef struct Lane:
     uint64_t completed  # The highest value read.
     uint64_t advanced_at  # When that last rose.
     uint64_t highest_used  # By a retire, a use or a submit.
-    uint64_t highest_handed  # Out as a Point.
+    uint64_t highest_handed  # Out as a Point. Atomic, and not under the lock.
     uint64_t highest_point  # `at` refuses more.
     uint64_t highest_possible  # A reading above this is nonsense.
     uint64_t number
@@ -309,8 +309,8 @@ cdef struct Bell:
     Link fired
     int rung
     bint is_sounding
-    int descriptor  # An event loop's pipe, or NO_PIPE for a thread that waits on `condition`.
-    pthread_cond_t condition
+    int64_t descriptor  # An event loop's pipe, or NO_PIPE for a thread that waits on `condition`.
+    Condition condition
 
 # Counts down the objects that were retired up to `stamp`, and after the watermark before it.
 cdef struct Watermark:
@@ -414,7 +414,7 @@ cdef struct Engine:
     bint waking  # A thread is on its way to take the next job.
     bint polling
     bint napping  # A thread will look for ready lanes in a moment, unasked.
-    pthread_cond_t work
+    Condition work
     int max_watchers
     int watchers
     int idle_threads
@@ -423,7 +423,7 @@ cdef struct Engine:
     uint64_t poll_interval
     uint64_t next_poll
     uint64_t next_stall_check  # Without threads.
-    pthread_t threads[MAX_THREADS]
+    Thread threads[MAX_THREADS]
 
     TraceEvent* trace
     size_t trace_capacity

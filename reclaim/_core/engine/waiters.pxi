@@ -20,7 +20,7 @@ cdef inline void dispatch(Engine* engine) noexcept nogil:
             return
     if engine.idle_threads:
         engine.waking = True
-        pthread_cond_signal(&engine.work)
+        condition_signal(&engine.work)
     elif engine.thread_count < engine.max_watchers + SPARE_THREADS:
         start_waiter(engine)  # If this fails, the threads there are get to the job in the end.
 
@@ -47,7 +47,9 @@ cdef void* run_waiter(void* argument) noexcept nogil:
     cdef Lane* ready
     cdef bint must_poll, in_burst = False
     cdef uint64_t parked_at
-    thread_begin()
+    global on_waiter_thread
+    on_waiter_thread = True
+    name_waiter_thread()
     lock()
     engine.waking = False
     while engine.threads_wanted:
@@ -128,7 +130,7 @@ cdef void poll(Engine* engine) noexcept nogil:
 cdef void dismiss_waiters(Engine* engine) noexcept nogil:
     engine.threads_wanted = False
     if not engine.forked:
-        pthread_cond_broadcast(&engine.work)
+        condition_broadcast(&engine.work)
 
 
 cdef void engine_join_waiters(Engine* engine) noexcept nogil:
@@ -138,7 +140,7 @@ cdef void engine_join_waiters(Engine* engine) noexcept nogil:
     engine.thread_count -= count
     unlock()
     for position in range(count):
-        pthread_join(engine.threads[position], NULL)
+        thread_join(engine.threads[position])
 
 
 cdef void after_fork_in_child() noexcept nogil:
@@ -162,4 +164,4 @@ cdef void after_fork_in_child() noexcept nogil:
     unlock()
 
 
-pthread_atfork(lock, unlock, after_fork_in_child)
+on_fork(lock, unlock, after_fork_in_child)

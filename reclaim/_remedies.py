@@ -1,0 +1,22 @@
+"""What to install on this system, when a part of Vulkan is missing."""
+
+import sys
+
+if sys.platform == "win32":
+    _LOADER = "vulkan-1.dll comes with your GPU's driver, or with the Vulkan Runtime"
+    _DRIVER = "get it from the GPU's maker, since the one from Windows Update may lack Vulkan"
+    GET_LAYER = "it comes with the Vulkan SDK"
+    GET_NEWER_DRIVER = "Get the latest one from the GPU's maker."
+else:
+    _LOADER = "on Debian: apt install libvulkan1"
+    _DRIVER = "on Debian: apt install mesa-vulkan-drivers"
+    GET_LAYER = "on Debian: apt install vulkan-validationlayers"
+    GET_NEWER_DRIVER = (
+        "Lavapipe from Mesa 25.0 has them (Debian 13: apt install mesa-vulkan-drivers)."
+    )
+
+NO_LOADER = f"no Vulkan loader was found; install one ({_LOADER})"
+NO_DRIVER = (
+    "no Vulkan driver with a device was found; install your GPU's, or the CPU driver lavapipe "
+    f"({_DRIVER})"
+)
