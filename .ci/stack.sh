@@ -50,6 +50,11 @@ END
 
 # Changes $stack to "system" where the full one is not to be had.
 prepare_stack() {
+  if [[ $stack == conda ]]; then
+    say "using conda-forge's lavapipe and validation layer"
+    unset VK_DRIVER_FILES VK_ICD_FILENAMES VK_LAYER_PATH
+    return
+  fi
   if ((debian < 12)); then
     stack=system
     local report
@@ -82,17 +87,20 @@ prepare_stack() {
 # that this Python starts is left alone. --argv0 makes the script `sys.executable`, so a Python that
 # it starts is on the same stack.
 write_launcher() {
-  local python=${1%/*}/python prefix='' linker=() variables=() variable
-  if [[ $stack == full ]]; then
-    if ((debian == 12)); then
-      prefix=$private
+  local python=${1%/*}/python prefix=/usr linker=() variables=() variable
+  if [[ $stack != system ]]; then
+    if [[ $stack == conda ]]; then
+      # shellcheck disable=SC2154 # conda.sh sets it. Its Python finds the loader by itself.
+      prefix=$conda
+    elif ((debian == 12)); then
+      prefix=$private/usr
       local linkers=("$private"/usr/lib/*-linux-gnu*/ld-linux*)
       linker=("${linkers[0]}" --library-path "${linkers[0]%/*}${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}")
     fi
-    local drivers=("$prefix"/usr/share/vulkan/icd.d/lvp_icd*.json)
-    ((${#drivers[@]})) || die "lavapipe is missing from $prefix/usr/share/vulkan/icd.d"
+    local drivers=("$prefix"/share/vulkan/icd.d/lvp_icd*.json)
+    ((${#drivers[@]})) || die "lavapipe is missing from $prefix/share/vulkan/icd.d"
     variables=("VK_DRIVER_FILES=${drivers[0]}" "VK_LOADER_LAYERS_DISABLE=~implicit~"
-      "VK_LAYER_PATH=$prefix/usr/share/vulkan/explicit_layer.d")
+      "VK_LAYER_PATH=$prefix/share/vulkan/explicit_layer.d")
   fi
   if [[ $2 ]]; then
     ((${#linker[@]})) || linker=("$(ldd "$python" | grep -o '/[^ ]*/ld-linux[^ ]*' | head -1)")
