@@ -47,6 +47,8 @@ AUTO_CASES = {
     "submit": AUTO_SUBMIT,
     "frame": "a frame of 1,000 draws",
 }
+PLAIN_UPLOADS, AUTO_UPLOADS = "the binding", "reclaim.auto"
+SKIPPING_UPLOADS = "reclaim.auto, skip_idle_waits"
 
 
 def sized(order: str, count: int) -> str:

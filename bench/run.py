@@ -8,7 +8,7 @@ from pathlib import Path
 
 import trio
 
-from bench import calls, cost, diagnosis, hitches, idle, latency, loops, peers
+from bench import calls, cost, diagnosis, hitches, idle, latency, loops, peers, uploads
 from bench.results import Result, Section
 from bench.rig import Rig, open_rig
 from bench.settings import Settings
@@ -31,6 +31,7 @@ _MEASURE: dict[str, Callable[[Rig], Awaitable[Section]]] = {
     "diagnosis": diagnosis.diagnosis,
     "idle": idle.idle,
     "auto": cost.auto,
+    "uploads": uploads.uploads,
     "peers": peers.peers,
 }
 

@@ -22,6 +22,8 @@ class Settings:
     idle_window: float = 2.0
     peer_objects: int = 5_000
     auto_calls: int = 2_000
+    uploads: int = 200
+    upload_work: float = 0.005
     validation: bool = False
 
 
@@ -34,5 +36,6 @@ SIZES = {
     "tiny": Settings(
         size="tiny", objects=200, rounds=1, largest_backlog=2_000, long_rounds=1, latency_samples=2,
         kind_samples=1, unloaded=100, frames=8, idle_window=0.02, peer_objects=20, auto_calls=20,
+        uploads=4, upload_work=0.001,
     ),
 }  # fmt: skip

@@ -126,6 +126,16 @@ TABLES = {
         "Call",
         [Column("the binding", "binding", us), Column("reclaim.auto", "auto", us)],
     ),
+    "uploads": Table(
+        "One-shot uploads beside GPU work",
+        "Program run on",
+        [
+            Column("caller blocked", "blocked", ms),
+            Column("until the last upload returns", "issued", ms),
+            Column("until the data is read", "read", ms),
+            Column("GPU work before each", "work", ms),
+        ],
+    ),
     # Last, because these libraries load drivers and start threads that stay.
     "peers": Table("Cost per buffer in other libraries", "Contender", [*_COST, *_RANGE]),
 }

@@ -124,3 +124,8 @@ def _targets(result: Result) -> Iterator[Target]:
         bound = 1.2 if row == names.AUTO_SUBMIT else 1
         what = f"reclaim.auto / the binding, {row}"
         yield Target(what, ("auto", row, "auto"), ("auto", row, "binding"), "at most", bound, us)
+
+    what = "caller blocked in one-shot uploads, skip_idle_waits / the binding"
+    skipping, plain = names.SKIPPING_UPLOADS, names.PLAIN_UPLOADS
+    blocked, plain_blocked = ("uploads", skipping, "blocked"), ("uploads", plain, "blocked")
+    yield Target(what, blocked, plain_blocked, "at most", 0.1, figures.ms)

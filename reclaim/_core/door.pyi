@@ -116,6 +116,13 @@ class DeviceBase:
         """What the driver uses for objects that have no allocator of their own."""
     @property
     def epoch(self) -> int: ...
+    @property
+    def unseen(self) -> Node:
+        """Its `last_uses` are the last submits with commands that we did not see."""
+    @property
+    def most_bytes(self) -> int: ...
+    def has_no_room_for(self, size: int) -> bool:
+        """Whether garbage has reached a limit. That on bytes counts only if `size` is not 0."""
     def end_epoch(self) -> None:
         """Call after each submit and wait, to void the last look."""
     def note_unseen(self, uses: dict[object, Any]) -> None:
@@ -272,6 +279,8 @@ class Step:
 class Doorway:
     """`on_lost` gets the first argument of each call that returns VK_ERROR_DEVICE_LOST."""
 
+    guard: Callable[[Call], Callable[[Any], None] | int | None] | None
+    """Sees each call first. It may give the result itself, or a function that is to get it."""
     def __init__(
         self,
         ffi: Any,
@@ -290,6 +299,8 @@ class Door:
 
     function: Any
     cast_as: Callable[[], Any] | None
+    passes_guard: bool
+    """Whether the doorway's guard is not asked."""
     def __init__(
         self,
         doorway: Doorway,
@@ -312,6 +323,10 @@ class Door:
 class Call:
     @property
     def command(self) -> Any: ...
+    @property
+    def name(self) -> str: ...
+    @property
+    def has_result(self) -> bool: ...
     @property
     def first(self) -> int:
         """The value of the first argument, which is the device, queue or command buffer."""

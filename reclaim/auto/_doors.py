@@ -13,28 +13,35 @@ from collections.abc import Callable
 from typing import Any
 
 from reclaim._core import Call, Door, Doorway, address
-from reclaim.auto import _handlers
+from reclaim.auto import _debt_rules, _handlers
 from reclaim.auto._binding import bare_package, ffi, vk
+from reclaim.auto._debt import unwatched
 from reclaim.auto._objects import devices, note_lost
 from reclaim.auto._registry import command_named
+from reclaim.auto._setup import settings
 
 _VK_ERROR_UNKNOWN = -13
 
 _doorway = Doorway(ffi, vk._auto_handle, note_lost)
 _bare_lib = vk.lib
 # Programs keep raw function pointers for as long as they like, so these are never freed.
-_callbacks: dict[tuple[str, int], Any] = {}
+_callbacks: dict[tuple[str, int, bool], Any] = {}
 _behind_callback: dict[Any, Door] = {}
 
 
 def _door(name: str, function: Any) -> Door:
     command = command_named(name)
-    if name in ("vkGetInstanceProcAddr", "vkGetDeviceProcAddr"):
-        return Door(_doorway, name, function, _get_proc_addr, command)
-    door = Door(_doorway, name, function, _handlers.handler_of(command), command)
+    looks_up = name in ("vkGetInstanceProcAddr", "vkGetDeviceProcAddr")
+    handler = _get_proc_addr if looks_up else _handlers.handler_of(command)
+    door = Door(_doorway, name, function, handler, command)
+    door.passes_guard = _debt_rules.goes_ahead(command)
     if command.destroys:  # A destroy that we missed would look like a leak, and be made again.
         door.cast_as = functools.partial(_callback_for, name, function)
     return door
+
+
+def _is_needed(door: Door) -> bool:
+    return door.handler is not None or (_doorway.guard is not None and not door.passes_guard)
 
 
 def _get_proc_addr(call: Call) -> Any:
@@ -45,11 +52,22 @@ def _get_proc_addr(call: Call) -> Any:
     if call.wrapped or unseen or not found:
         return found
     name = ffi.string(ffi.cast("char *", address(call.args[1]))).decode()
-    return ffi.cast(ffi.typeof(found), _callback_for(name, found))
+    given = _callback_for(name, found)
+    if given not in _behind_callback and call.first and not _may_go_unwatched(name):
+        unwatched[call.first] = name
+    return ffi.cast(ffi.typeof(found), given)
+
+
+def _may_go_unwatched(name: str) -> bool:
+    try:
+        ffi.typeof("PFN_" + name)
+    except ffi.error:  # Newer than the binding, so not even a vkCmd* is understood.
+        return _debt_rules.is_of_the_machine(name)
+    return _debt_rules.goes_ahead(command_named(name))
 
 
 def _callback_for(name: str, function: Any) -> Any:
-    key = name, address(function)
+    key = name, address(function), _doorway.guard is None
     return _callbacks.get(key) or _callbacks.setdefault(key, _as_callback(name, function))
 
 
@@ -59,7 +77,7 @@ def _as_callback(name: str, found: Any) -> Any:
     except ffi.error:  # Newer than the binding.
         return found
     door = _door(name, function)
-    if door.handler is None:
+    if not _is_needed(door):
         return found
     failure = _VK_ERROR_UNKNOWN if ffi.typeof(function).result.kind == "enum" else None
     callback = ffi.callback("PFN_" + name, door, failure, _report)
@@ -82,7 +100,7 @@ def _make_lib() -> types.ModuleType:
         value = getattr(_bare_lib, name)
         if name.startswith("vk"):
             door = _doorway.doors[value] = _door(name, value)
-            value = value if door.handler is None else door
+            value = door if _is_needed(door) else value
         return vars(lib).setdefault(name, value)
 
     lib = types.ModuleType("lib")  # No other object has so quick a way to its attributes.
@@ -138,5 +156,13 @@ def _make_package() -> types.ModuleType:
     return made
 
 
+def _set_guard(on: bool) -> None:
+    if on != (_doorway.guard is not None):
+        _doorway.guard = _debt_rules.guard if on else None
+        for function, door in list(_doorway.doors.items()):
+            setattr(inner.lib, door.name, door if _is_needed(door) else function)
+
+
 inner = _make_inner()
 package = _make_package()
+settings.set_guard = _set_guard

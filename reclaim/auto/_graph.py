@@ -85,6 +85,8 @@ class Graph:
             if each.keepers:
                 self._let_go([each])
             else:
+                if each.device.debt:
+                    each.device.debt.pay_for([each], "a use of what names a destroyed object")
                 each.hurry()
                 each.unmark_stale()
 

@@ -1,6 +1,5 @@
 """Which commands have a handler, and which."""
 
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -18,8 +17,6 @@ from reclaim.auto import (
 from reclaim.auto._registry import Command
 
 Handler = Callable[[Call], Any]
-
-_VENDOR = re.compile(r"[A-Z]{2,}$")
 
 # By name, without the vendor's suffix.
 _BY_NAME: dict[str, Handler] = {
@@ -63,7 +60,7 @@ _BY_NAME: dict[str, Handler] = {
 
 def handler_of(command: Command) -> Handler | None:
     name = command.name
-    if special := _BY_NAME.get(_VENDOR.sub("", name)):
+    if special := _BY_NAME.get(command.plain_name):
         return special
     if command.destroys:
         return _pools.free if command.destroys.pool else _lifetimes.destroy

@@ -81,6 +81,8 @@ class UsedByQueues(Object, kinds=[Kind.SEMAPHORE, Kind.PERFORMANCE_CONFIGURATION
 
 
 class Device(Work):
+    debt: Any = None  # With `skip_idle_waits`, its `Debt`.
+
     def __init__(
         self,
         handle: Any,
@@ -114,12 +116,19 @@ class Device(Work):
             new = new_object(self, kind)
             new.handle, new.value = ffi.cast(kind.type_name, value), value
             found = self.foreign.setdefault((kind, value), new)
+            if self.debt and kind is not Kind.SEMAPHORE:
+                self.debt.expose(found, f"a {kind.type_name} that other code made")
         return found
 
     def pin(self, foreign: Object) -> None:
         """Remember an object that other code made, though nothing refers to it."""
         if self.foreign.pop((foreign.kind, foreign.value), None) is foreign:
             self.live[foreign.kind].setdefault(foreign.value, foreign)
+
+    def pay_debt(self, need: str) -> None:
+        """Call before giving back garbage that a skipped wait would have let go."""
+        if self.debt:
+            self.debt.pay(need)
 
     def garbage(self, kinds: Iterable[Kind]) -> list[Object]:
         return [each for kind in kinds for each in list(self.dying[kind].values())]

@@ -162,7 +162,7 @@ class Pool(Object, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
         """Yields after each step that frees some children."""
         yield from self._await_freed()
         kept = [child for child in list(self.children) if child.keepers]
-        if kept and self._would_fit(wanted):
+        if kept and self.would_fit(wanted, with_freed=False):
             for child in kept:
                 self.device.graph.give_up(child, f"{child}, which was freed")
             yield from self._await_freed()
@@ -176,11 +176,11 @@ class Pool(Object, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
             if oldest.go_now():
                 yield
 
-    def _would_fit(self, wanted: list[Child]) -> bool:
-        """Whether the bare binding would have room. If not, what is kept must stay."""
+    def would_fit(self, wanted: list[Child], *, with_freed: bool) -> bool:
+        """Without the freed, whether the bare binding would have room."""
         if self._most_sets is None:
             return False
-        sets = [*wanted, *(child for child in list(self.children) if not child.destroyed)]
+        sets = wanted + [each for each in list(self.children) if with_freed or not each.destroyed]
         needs: Counter[int] = sum((Counter(each.needs) for each in sets), Counter())
         return len(sets) <= self._most_sets and needs <= self._capacity
 
@@ -212,6 +212,8 @@ def allocate(call: Call) -> Any:
         made = [new_object(device, kind) for _ in layouts]
         for new, layout in zip(made, layouts, strict=True):
             new.describe(layout)
+        if device.debt and (freed := pool.pending()) and not pool.would_fit(made, with_freed=True):
+            device.debt.pay_for(freed, "an allocation from a full pool")
         pool.free_unused()
     else:
         made = [CommandBuffer(device, kind) for _ in range(info[0].commandBufferCount)]
@@ -222,6 +224,8 @@ def allocate(call: Call) -> Any:
         allocator.run(device)
 
     result = call.run()
+    if result in _EXHAUSTED:
+        device.pay_debt("an allocation that ran out of room")
     if result in OUT_OF_MEMORY and device.retired:
         let_go_unused(device, allocator)
         result = call.run()

@@ -105,6 +105,8 @@ def queue_wait_idle(call: Call) -> Any:
     with queue.engine.lock:
         result = _idle_wait(call, queue.device, [queue])
     queue.device.attend()
+    if queue.device.debt:
+        queue.device.debt.order_if_shared()
     return result
 
 
@@ -119,10 +121,18 @@ def device_wait_idle(call: Call) -> Any:
 
 
 def _idle_wait(call: Call, device: Device, waited_for: list[Queue]) -> Any:
-    site, name, start = caller(), call.command.name, time.perf_counter()
-    result = call.run()
+    site, name = caller(), call.command.name
     site.idle_waits[name] += 1
-    site.idle_seconds[name] = site.idle_seconds.get(name, 0.0) + time.perf_counter() - start
+    if device.debt is None:
+        return _wait_really(call, device, waited_for, site)
+    really = partial(_wait_really, call, device, waited_for, site)
+    return device.debt.idle_wait(waited_for, site, name, really)
+
+
+def _wait_really(call: Call, device: Device, waited_for: list[Queue], site: Site) -> Any:
+    start = time.perf_counter()
+    result = call.run()
+    site.spend(call.command.name, time.perf_counter() - start)
     if result == vk.VK_SUCCESS:
         device.end_epoch()
         for queue in waited_for:

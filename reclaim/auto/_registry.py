@@ -8,6 +8,7 @@ A union has a `selector` beside it, and each of its members a `selection` of val
 import functools
 import json
 import pathlib
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,7 @@ _Member = dict[str, Any]
 
 TABLE = json.loads(pathlib.Path(__file__).with_name("registry.json").read_bytes())
 _WORD = 8
+_VENDOR = re.compile(r"[A-Z]{2,}$")
 _IMAGELESS = 1  # A flag that the binding lacks.
 _DESTROYS = {name: kind for kind in Kind for name in kind.commands}
 _SAMPLING = {vk.VK_DESCRIPTOR_TYPE_SAMPLER, vk.VK_DESCRIPTOR_TYPE_COMBINED_IMAGE_SAMPLER}
@@ -51,6 +53,7 @@ class Command:
     def __init__(self, name: str) -> None:
         self._entry = entry = TABLE["commands"].get(name, {"inputs": []})
         self.name = name
+        self.plain_name = _VENDOR.sub("", name)  # Without the vendor's suffix.
         self.destroys = _DESTROYS.get(name)
         made = entry.get("makes", {})
         self.makes = KINDS_BY_TYPE_NAME.get(made.get("type"))

@@ -39,6 +39,7 @@ def try_again(
 ) -> int:
     """Run a call that gave `result` again, after each step that frees something."""
     if result in _EXHAUSTED and may_repeat():
+        device.pay_debt("a creation that ran out of room")
         for _ in _free_for(device, call, allocator):
             result = call.run()
             if result not in _EXHAUSTED or not may_repeat():
@@ -62,6 +63,7 @@ def stay_within_limit(device: Device, kind: Kind, allocator: Allocator | None) -
         device.collect()  # What is due goes first, as the program expects.
     if room() > _LEFT_FOR_OTHER_CODE:
         return
+    device.pay_debt(f"the device's limit on {kind.type_name} objects")
     for _ in _free(device, device.garbage([kind]), allocator):
         if room() > 0:
             return

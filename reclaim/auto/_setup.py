@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from reclaim import _foreign, _runtime
@@ -14,6 +15,7 @@ from reclaim._scheduling import end_in_time
 from reclaim.auto import _allocators, _features, _swapchains
 from reclaim.auto._allocators import Allocator, check_match, identify
 from reclaim.auto._binding import elements, ffi, vk
+from reclaim.auto._debt import Debt, unwatched
 from reclaim.auto._explain import DeviceReclaimer
 from reclaim.auto._objects import Device, Object, devices, queues
 from reclaim.auto._sites import Site, caller
@@ -23,7 +25,10 @@ from reclaim.auto._sites import Site, caller
 class _Settings:
     config: Config
     get_device_proc_addr: Any = None
+    skip_idle_waits: bool = False
     has_seen_device: bool = False
+    # Tells the doors whether any device has, or may come to have, a debt.
+    set_guard: Callable[[bool], None] = lambda _: None
 
 
 class _Instance(NamedTuple):
@@ -48,12 +53,25 @@ _origins: dict[Device, _Origin] = {}
 _UNSEEN_INSTANCE = _Instance(None, (1, 0), None)
 
 
-def configure(config: Config | None = None, *, get_device_proc_addr: Any = None) -> None:
-    """Set the arguments of the `Reclaimer` of each device that is created from now on."""
+def configure(
+    config: Config | None = None, *, get_device_proc_addr: Any = None, skip_idle_waits: bool = False
+) -> None:
+    """Set the arguments of the `Reclaimer` of each device that is created from now on.
+
+    With `skip_idle_waits`, its idle waits are put off until a call depends on them.
+    """
     if not isinstance(config, Config | None):
         raise TypeError(f"config must be a reclaim.Config, not {config!r}")
+    if not isinstance(skip_idle_waits, bool):
+        raise TypeError(f"skip_idle_waits must be True or False, not {skip_idle_waits!r}")
     settings.config = config or Config()
     settings.get_device_proc_addr = get_device_proc_addr
+    settings.skip_idle_waits = skip_idle_waits
+    _update_guard()
+
+
+def _update_guard() -> None:
+    settings.set_guard(settings.skip_idle_waits or any(each.debt for each in list(_origins)))
 
 
 def reclaimer_of(device: Any) -> Reclaimer:
@@ -66,12 +84,17 @@ def reclaimer_of(device: Any) -> Reclaimer:
         )
     found.shared = True
     found.end_epoch()
+    if found.debt:
+        found.debt.order_if_shared()
     return found.reclaimer
 
 
 def _note_second_reclaimer(device: int) -> None:
     if device in devices:
         _origins[devices[device]].has_second_reclaimer = True
+        if debt := devices[device].debt:
+            debt.refusal = "a second Reclaimer, whose calls cannot be seen"
+            debt.pay("a second Reclaimer")
 
 
 _runtime.on_attach.append(_note_second_reclaimer)
@@ -95,6 +118,7 @@ def destroy_instance(call: Call) -> Any:
             _destroy(device)
             origin.site.leaked["VkDevice"] += 1
     _instances.pop(call.first, None)
+    unwatched.pop(call.first, None)
     return call.run()
 
 
@@ -152,13 +176,21 @@ def _attach(handle: Any, physical: Any, queue_handles: list[Any], origin: _Origi
         raise
     reclaimer._graph = device.graph
     # Many programs clean up in finalizers, which run after the threads have had to stop.
-    reclaimer._shutdown.stay_open = lambda: setattr(device, "polled", True)
+    reclaimer._shutdown.stay_open = lambda: _outlive_threads(device)
+    if settings.skip_idle_waits:
+        device.debt = Debt(device, [address(handle), address(origin.instance.handle)])
     device.limits[Kind.SAMPLER] = properties.limits.maxSamplerAllocationCount
     device.limits[Kind.DEVICE_MEMORY] = properties.limits.maxMemoryAllocationCount
     _origins[device] = origin
     queues.update((address(queue.handle), queue) for queue in device.queues)
     devices[address(handle)] = device
     settings.has_seen_device = True
+
+
+def _outlive_threads(device: Device) -> None:
+    device.polled = True
+    if device.debt:
+        device.debt.end()
 
 
 def destroy_device(call: Call) -> Any:
@@ -221,6 +253,8 @@ def _end(device: Device, leaks: set[Object]) -> None:
     del devices[address(device.handle)]
     for queue in device.queues:
         del queues[address(queue.handle)]
+    unwatched.pop(address(device.handle), None)
+    _update_guard()
     callbacks = origin.allocator.callbacks if origin.allocator else ffi.NULL
     vk.lib.vkDestroyDevice(device.handle, callbacks)
 

@@ -28,6 +28,11 @@ class Site:
         self.leaked: Counter[str] = Counter()
         self.idle_waits: Counter[str] = Counter()
         self.idle_seconds: dict[str, float] = {}
+        self.skippable: Counter[str] = Counter()  # The idle waits with `skip_idle_waits` on.
+        self.needs: Counter[tuple[str, str]] = Counter()  # Those not skipped, by command and cause.
+
+    def spend(self, command: str, seconds: float) -> None:
+        self.idle_seconds[command] = self.idle_seconds.get(command, 0.0) + seconds
 
 
 sites: dict[tuple[str, ...], Site] = {}

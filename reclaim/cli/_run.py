@@ -20,7 +20,14 @@ _Program = tuple[str, Callable[[], None]]  # The folder that it imports from, an
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s [-h] [--config FILE] (PROGRAM | -m MODULE) [ARGUMENT ...]"
+    parser.usage = (
+        "%(prog)s [-h] [--config FILE] [--skip-idle-waits] (PROGRAM | -m MODULE) [ARGUMENT ...]"
+    )
+    parser.add_argument(
+        "--skip-idle-waits",
+        action="store_true",
+        help="put off each vkQueueWaitIdle and vkDeviceWaitIdle until a call depends on it",
+    )
     parser.add_argument(
         "-m", dest="module", action="store_true", help="run a module, as `python -m` does"
     )
@@ -48,7 +55,7 @@ def run(arguments: argparse.Namespace) -> int:
     except ImportError as error:
         return _refuse(str(error))
 
-    auto.configure(arguments.config)
+    auto.configure(arguments.config, skip_idle_waits=arguments.skip_idle_waits)
     added = {"configure": auto.configure, "reclaimer_of": auto.reclaimer_of}
     vars(_doors.package).update(added, __all__=auto.__all__)
     sys.modules.update({"vulkan": _doors.package, "vulkan._vulkan": _doors.inner})

@@ -4,6 +4,7 @@ import os
 import pathlib
 import subprocess
 import sys
+import threading
 
 import pytest
 import vulkan
@@ -17,7 +18,8 @@ from support import address
 PROGRAMS = pathlib.Path(__file__).with_name("programs")
 sys.path.append(str(PROGRAMS))
 
-from tutorial import App  # noqa: E402  (It needs the path above.)
+from leaning_programs import GatedApp  # noqa: E402  (These need the path above.)
+from tutorial import App  # noqa: E402
 
 
 class WatchedApp(App):
@@ -151,6 +153,47 @@ def intercept(monkeypatch):
     intercept.real = lambda name: getattr(real, name)
     yield intercept
     assert errors == []
+
+
+@pytest.fixture
+def sync_validation(monkeypatch):
+    monkeypatch.setenv("VK_KHRONOS_VALIDATION_VALIDATE_SYNC", "true")
+
+
+@pytest.fixture
+def on_real_wait(spy, intercept):
+    """A list of functions to run when the test's thread is about to block for the GPU."""
+    hooks, thread = [], threading.get_ident()
+
+    def run(*_):
+        for hook in hooks if threading.get_ident() == thread else ():
+            hook()
+
+    spy.before("vkWaitSemaphores", run)
+    intercept("vkQueueWaitIdle", run)
+    intercept("vkDeviceWaitIdle", run)
+    return hooks
+
+
+@pytest.fixture
+def make_skipping(spy, on_real_wait, sync_validation):
+    """Make a GatedApp that skips idle waits, and whose gate opens at each real wait."""
+    apps = []
+
+    def make(config=None, resolver=spy.get_device_proc_addr, **options):
+        auto.configure(config, get_device_proc_addr=resolver, skip_idle_waits=True)
+        app = GatedApp(auto, **options)
+        app.state = _objects.devices[address(app.device)]
+        apps.append(app)
+        on_real_wait.append(app.open_gate)
+        return app
+
+    yield make
+    auto.configure()
+    for app in apps:
+        app.finish()
+        app.close()
+    assert [message for app in apps for message in app.messages] == []
 
 
 @pytest.fixture

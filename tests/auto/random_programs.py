@@ -283,6 +283,50 @@ class Program:
         self.app.close()
 
 
+class LeaningProgram(Program):
+    """Only its idle waits order its submits, and its gate stays shut until `open_gate`."""
+
+    def __init__(self, vk, seed):
+        super().__init__(vk, seed)
+        self.signalled = self.skipped = 0
+
+    def open_gate(self):
+        if self.signalled < self.opened:
+            self.signalled = self.opened
+            info = vulkan.VkSemaphoreSignalInfo(semaphore=self.gate, value=self.opened)
+            vulkan.vkSignalSemaphore(self.device, info)
+
+    def make(self, kind, info, *, native=False):
+        # Or nearly every wait would be real.
+        return super().make(kind, info, native=native and len(self.buffers) > 3)
+
+    def rewrite_buffer(self, a, b):
+        if buffer := self.idle(self.buffers, a):
+            mapped = self.vk.vkMapMemory(self.device, buffer.memory, 0, SIZE, 0)
+            self.log.append(bytes(mapped))
+            mapped[:] = bytes([b]) * SIZE
+            self.call("vkUnmapMemory", self.device, buffer.memory)
+
+    def submit(self, a, b):
+        commands = self.idle(self.recorded, a)
+        if commands and not commands.uses & self.busy:
+            super().submit(a, b % 4 == 1)
+            if b % 3:
+                self.wait(b, 0)
+
+    def wait(self, a, _):
+        self.opened += 1
+        if self.vk is vulkan:
+            self.open_gate()
+        self.vk.vkQueueWaitIdle(self.app.queue) if a % 4 else self.vk.vkDeviceWaitIdle(self.device)
+        self.skipped += self.signalled < self.opened and bool(self.busy)
+        for fence in filter(None, self.fences):
+            if a % 2:
+                self.call("vkGetFenceStatus", self.device, fence)
+            self.call("vkDestroyFence", self.device, fence, None)
+        self.busy, self.fences = set(), []
+
+
 STEPS = [
     *["create_buffer", "destroy_buffer", "record", "submit"] * 2,
     *["allocate_set", "update_set", "free_set", "drop_commands", "wait"],

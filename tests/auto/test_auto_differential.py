@@ -1,13 +1,17 @@
 """A valid program behaves as on the bare binding: the same results, exceptions and messages."""
 
+import random
+
 import pytest
 import vulkan
 from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
-from random_programs import STEPS, Program
+from leaning_programs import WAYS, GatedApp
+from random_programs import STEPS, LeaningProgram, Program
 
 from reclaim import auto
 
+HOST_MEMORY = ["VK_EXT_external_memory_host"]
 PICK = st.integers(0, 255)
 OPENING = [("create_buffer", 1, 0), ("create_buffer", 4, 1), ("allocate_set", 1, 2)]
 # A buffer that only an unused binding names is destroyed behind other work, and its set is bound.
@@ -30,6 +34,53 @@ def test_a_random_valid_program_cannot_tell_the_difference(steps, seed):
     log, messages = Program(auto, seed).run(OPENING + steps)
     assert bare_messages == []
     assert (log, messages) == (bare_log, bare_messages)
+
+
+def test_a_random_program_cannot_tell_that_its_idle_waits_are_skipped(
+    spy, on_real_wait, sync_validation
+):
+    names, skipped = [*STEPS, *["record", "submit"] * 3, "rewrite_buffer"], 0
+    for seed in range(12):
+        pick = random.Random(seed)
+        steps = [(pick.choice(names), *pick.randbytes(2)) for _ in range(90)]
+        on_real_wait.clear()
+        bare_log, bare_messages = LeaningProgram(vulkan, seed).run(OPENING + steps)
+        auto.configure(get_device_proc_addr=spy.get_device_proc_addr, skip_idle_waits=True)
+        try:
+            program = LeaningProgram(auto, seed)
+        finally:
+            auto.configure()
+        on_real_wait.append(program.open_gate)
+        assert bare_messages == []
+        assert program.run(OPENING + steps) == (bare_log, []), seed
+        skipped += program.skipped
+    assert skipped > 30
+
+
+def on_the_bare_binding(way, waits):
+    """What the program observes, and the layer's messages."""
+    app = GatedApp(vulkan, waits, extensions=HOST_MEMORY)
+    app.refuses_mistakes = True
+    try:
+        seen = outcome(WAYS[way], app, vulkan)
+        app.finish()
+        return seen, app.messages.copy()  # The programs leave their objects to the device's end.
+    finally:
+        app.refuses_mistakes = False
+        app.close()
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_each_way_to_lean_on_an_idle_wait_holds_when_it_is_skipped_and_not_when_dropped(
+    way, make_skipping, layer
+):
+    expected, messages = on_the_bare_binding(way, "real")
+    assert messages == []
+    assert "Error" not in repr(expected)
+    app = make_skipping(extensions=HOST_MEMORY)
+    assert WAYS[way](app, auto) == expected
+    if layer:  # Without it, the driver would act on the mistakes.
+        assert on_the_bare_binding(way, "dropped") != (expected, [])
 
 
 def outcome(function, *args):

@@ -21,6 +21,8 @@ def test_a_correct_program_keeps_its_output_and_a_careless_one_gets_it_too(
         careless = python(program, "careless")
         assert (careless.returncode, "VUID-" in careless.stdout) == (VALIDATION_FAILURE, True)
 
+    skipping = python("-W", "error", "-m", "reclaim", "run", "--skip-idle-waits", program)
+    assert (skipping.returncode, skipping.stdout) == (0, correct.stdout), skipping.stderr
     for arguments in [], ["careless"]:
         result = python("-W", "error", "-m", "reclaim", "run", program, *arguments)
         assert (result.returncode, result.stdout) == (0, correct.stdout), result.stderr

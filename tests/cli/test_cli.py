@@ -76,7 +76,7 @@ def test_help_and_version_need_no_vulkan(reclaim):
     [
         ("demo", ["--device", "--config", "--trace"]),
         ("doctor", ["--device", "--json"]),
-        ("run", ["--config", "-m"]),
+        ("run", ["--config", "--skip-idle-waits", "-m"]),
     ],
 )
 def test_each_command_explains_its_options(capsys, command, options):

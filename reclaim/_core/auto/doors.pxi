@@ -39,6 +39,7 @@ cdef class Doorway:
 
     cdef object ffi, address_of, read_as_binding, on_lost
     cdef readonly dict doors
+    cdef public object guard
     cdef dict parameters
 
     def __init__(self, ffi, read_as_binding, on_lost):
@@ -103,6 +104,7 @@ cdef class Door:
     """One command. See door.pyi."""
 
     cdef public object function, cast_as
+    cdef public bint passes_guard
     cdef readonly str name
     cdef readonly object handler, command
     cdef Doorway doorway
@@ -135,6 +137,7 @@ cdef class Door:
         cdef Py_ssize_t index, count = min(len(given), len(self.parameters))
         cdef tuple read = PyTuple_New(count) if wrapped else given
         cdef Call call
+        cdef bint guarded = self.doorway.guard is not None and not self.passes_guard
         for index in range(count):
             parameter, value = <Parameter>self.parameters[index], given[index]
             if parameter.is_handle:
@@ -146,7 +149,7 @@ cdef class Door:
                 value = self.doorway.as_binding_does(parameter, value)
                 Py_INCREF(value)
                 PyTuple_SET_ITEM(read, index, value)
-        if self.handler is None or len(read) != len(self.parameters):
+        if (self.handler is None and not guarded) or len(read) != len(self.parameters):
             return self.run(read)
         call = Call.__new__(Call)
         call.args = self.in_c_form(read)
@@ -154,8 +157,19 @@ cdef class Door:
             return self.run(read)
         call.door, call.command, call.given, call.wrapped = self, self.command, given, wrapped
         call.temporaries = read
-        call.first = address(call.args[0])
-        return self.handler(call)
+        call.first = address(call.args[0]) if count else 0
+        return self.enter_guarded(call) if guarded else self.handler(call)
+
+    cdef object enter_guarded(self, Call call):
+        # The guard returns before the handler starts, so that call stacks are as deep without it.
+        guard = self.doorway.guard
+        verdict = None if guard is None else guard(call)
+        if type(verdict) is int:
+            return verdict
+        result = self.run(call.args) if self.handler is None else self.handler(call)
+        if verdict is not None:
+            verdict(result)
+        return result
 
     cdef tuple in_c_form(self, tuple read):
         """None if cffi would refuse them."""
@@ -187,6 +201,14 @@ cdef class Call:
     cdef readonly bint wrapped
     cdef Door door
     cdef tuple temporaries  # What `args` may point into.
+
+    @property
+    def name(self):
+        return self.door.name
+
+    @property
+    def has_result(self):
+        return self.door.has_result
 
     def run(self, *args):
         return self.door.run(args or self.args)

@@ -25,12 +25,12 @@ cdef class DeviceBase:
     cdef readonly uint64_t epoch
     cdef public set waiting_allocators
     cdef public bint polled
-    cdef Node unseen  # Its uses are the last submits with commands that we did not see.
+    cdef readonly Node unseen  # Its uses are the last submits with commands that we did not see.
     cdef Node following_addresses  # And these the last that may follow a device address.
     cdef public tuple last_look
     cdef set active
     cdef dict kept
-    cdef uint64_t most_bytes
+    cdef readonly uint64_t most_bytes
     cdef object track
 
     def __init__(self, engine, graph, allocator, retired, track, uint64_t most_bytes):
@@ -73,7 +73,7 @@ cdef class DeviceBase:
         if dropped and self.kept:
             self.graph.let_go_beneath(dropped)
 
-    cdef bint has_no_room_for(self, size) except -1:
+    cpdef bint has_no_room_for(self, size) except -1:
         if len(self.retired) >= MOST_GARBAGE:
             return True
         if self.waiting_allocators and self.engine.outstanding >= MOST_GARBAGE:
@@ -156,7 +156,7 @@ cdef class ObjectBase(Node):
                 uses = device.uses_of(above)
                 self.mark_stale(above)
             self.last_uses = uses = self.with_unnamed_uses(uses, points)
-            if (self.scarce or device.has_no_room_for(self.size)) and self.is_unused():
+            if (self.scarce or DeviceBase.has_no_room_for(device, self.size)) and self.is_unused():
                 points = []
         if self.uses or self.users:
             self.unlink(uses)
