@@ -102,6 +102,11 @@ def births(spy, monkeypatch):
         ObjectBase.enter(self, handle, *rest)
 
     monkeypatch.setattr(_objects.Object, "enter", note_birth)
+    # Cython remembers that a class has no override, until that very class changes.
+    classes = [_objects.Object]
+    for each in classes:
+        classes += each.__subclasses__()
+        monkeypatch.setattr(each, "has_changed", True, raising=False)
     return births
 
 
