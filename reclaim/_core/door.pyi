@@ -120,6 +120,9 @@ class DeviceBase:
     def unseen(self) -> Node:
         """Its `last_uses` are the last submits with commands that we did not see."""
     @property
+    def surely_unseen(self) -> Node:
+        """The same, but only those that `note_unseen` was told of."""
+    @property
     def most_bytes(self) -> int: ...
     def has_no_room_for(self, size: int) -> bool:
         """Whether garbage has reached a limit. That on bytes counts only if `size` is not 0."""

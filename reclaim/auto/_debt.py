@@ -83,8 +83,6 @@ class Debt:
     ) -> int:
         """Call with the locks of `queues`. `really` makes the program's call."""
         with self._lock:
-            self.device.end_epoch()
-            self.device.in_flight()  # Notes the submits that went through the reclaimer.
             is_idle = all(queue.reached(queue.engine.last) for queue in queues)
             need = self._need(queues, is_idle)
             if need is None:
@@ -122,7 +120,10 @@ class Debt:
             return need
         # The work of any queue counts, since these may have waited for it through a semaphore.
         is_unfinished = self._is_unawaited if is_idle else self._is_running
-        if any(map(is_unfinished, device.unseen.last_uses.values())):
+        by_reclaimer = (
+            each.engine.last for each in device.queues if each.engine.last != each.point
+        )
+        if any(map(is_unfinished, [*device.surely_unseen.last_uses.values(), *by_reclaimer])):
             return "commands that were not seen"
         for reference in self.exposed.keyrefs():
             if (each := reference()) is not None and any(map(is_unfinished, self._uses(each))):

@@ -110,8 +110,10 @@ def _named(debt: Debt, call: Call) -> list[Object]:
 
 def _destroy(debt: Debt, call: Call) -> None:
     kind, args = call.command.destroys, call.args
+    found = None if kind.pool else debt.device.live[kind].get(address(args[1]))
+    if found and kind is Kind.DEVICE_MEMORY:  # A free unmaps.
+        _forget_mappings(debt, [found])
     if debt.is_open:
-        found = None if kind.pool else debt.device.live[kind].get(address(args[1]))
         if call.command.allocator_at is not None and args[call.command.allocator_at]:
             debt.pay(call.name)  # The program would see that its callbacks have not run.
         elif found and found.scarce:

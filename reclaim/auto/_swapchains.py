@@ -162,7 +162,10 @@ def get_images(call: Call) -> Any:
         swapchain = _find(device, call, handle)
         swapchain.has_known_images = True
         for each in elements(images, count[0]):
-            device.find(call, Kind.IMAGE, each).link([swapchain])
+            image = device.find(call, Kind.IMAGE, each)
+            image.link([swapchain])
+            if device.debt:
+                device.debt.expose(image, "a swapchain's image")
     return result
 
 

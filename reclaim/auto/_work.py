@@ -71,8 +71,8 @@ class Work(DeviceBase):
             last = queue.engine.last
             if not queue.reached(last):
                 points.append(last)
-                if last.value != queue.point.value:
-                    self.note_unseen({queue: last})
+                if last.value != queue.point.value:  # Or another thread is still in its submit.
+                    self.unseen.note_uses({queue: last})
         if not self.shared:
             self.last_look = epoch, monotonic() + _LOOK_LASTS, points
         return points

@@ -13,7 +13,7 @@ from reclaim import Config, auto
 from reclaim._core import ObjectBase
 from reclaim.auto import _doors, _objects
 
-from support import address
+from support import address, false_alarms, take_messages
 
 PROGRAMS = pathlib.Path(__file__).with_name("programs")
 sys.path.append(str(PROGRAMS))
@@ -198,6 +198,8 @@ def make_skipping(spy, on_real_wait, sync_validation):
     for app in apps:
         app.finish()
         app.close()
+        for rule in false_alarms():
+            take_messages(app, rule)
     assert [message for app in apps for message in app.messages] == []
 
 

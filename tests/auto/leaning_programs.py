@@ -70,8 +70,12 @@ class GatedApp(App):
         self.due += 1
         if self.waits == "real":
             self.open_gate()
-        if self.waits != "dropped":
-            self.vk.vkDeviceWaitIdle(self.device) if device else self.vk.vkQueueWaitIdle(self.queue)
+        if self.waits == "dropped":
+            return
+        if device:
+            self.vk.vkDeviceWaitIdle(self.device)
+        else:
+            self.vk.vkQueueWaitIdle(self.queue)
 
     def record(self, write, **options):
         commands = self.begin(self.pool, **options)

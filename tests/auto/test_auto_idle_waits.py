@@ -316,7 +316,7 @@ def submitted_by_other_code(app):
         submitted_by_other_code,
     ],
 )
-def test_a_wait_is_real_for_work_that_is(submit, make_skipping):
+def test_a_wait_is_real_if_the_host_could_tell_unseen(submit, make_skipping):
     app = make_skipping(extensions=["VK_KHR_external_memory_fd"])
     submit(app)
     with paying(app):
@@ -356,6 +356,21 @@ def test_a_mapping_counts_only_while_it_lasts_and_unfinished_work_reaches_it(app
     vk.vkUnmapMemory(app.device, memory)
     app.run(app.filling(buffer))
     assert app.real_waits == 0
+
+
+def test_a_destroy_that_meets_a_submit_does_not_make_the_next_wait_real(app, monkeypatch):
+    spare, queue = app.buffer(), app.state.queues[0]
+    app.map(spare[1])
+    app.hold()
+
+    def destroy_then_note(*args, real=queue.submitted):
+        if not app.state.dying[Kind.BUFFER]:
+            app.destroy_buffer(*spare)
+        real(*args)
+
+    monkeypatch.setattr(queue, "submitted", destroy_then_note)
+    app.wait_idle()
+    owe(app)
 
 
 def test_a_wait_after_a_present_is_real(make_skipping, headless_surface):
@@ -488,10 +503,12 @@ def test_a_device_wait_holds_back_every_queue_for_every_other(two_queues):
 @pytest.mark.parametrize("shared_first", [False, True])
 def test_queues_that_the_reclaimer_may_submit_to_are_held_back_at_once(two_queues, shared_first):
     app = two_queues
-    shared_first and vk.reclaimer_of(app.device)
+    if shared_first:
+        vk.reclaimer_of(app.device)
     hold_unseen(app)
     app.wait_idle()
-    shared_first or vk.reclaimer_of(app.device)
+    if not shared_first:
+        vk.reclaimer_of(app.device)
     assert app.log[-1] == (app.second, app.timelines[:1], 0)
 
 

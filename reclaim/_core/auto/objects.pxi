@@ -26,6 +26,7 @@ cdef class DeviceBase:
     cdef public set waiting_allocators
     cdef public bint polled
     cdef readonly Node unseen  # Its uses are the last submits with commands that we did not see.
+    cdef readonly Node surely_unseen  # Without those that another thread's look only took for such.
     cdef Node following_addresses  # And these the last that may follow a device address.
     cdef public tuple last_look
     cdef set active
@@ -41,7 +42,7 @@ cdef class DeviceBase:
         self.limits = {}
         self.dying = {kind: {} for kind in Kind}
         self.epoch, self.last_look = 1, (0, 0.0, [])
-        self.unseen, self.following_addresses = Node(), Node()
+        self.unseen, self.surely_unseen, self.following_addresses = Node(), Node(), Node()
 
     cpdef list in_flight(self):
         epoch, expiry, points = self.last_look
@@ -52,6 +53,7 @@ cdef class DeviceBase:
 
     cpdef note_unseen(self, dict uses):
         self.unseen.note_uses(uses)
+        self.surely_unseen.note_uses(uses)
 
     def end_epoch(self):
         self.epoch += 1
