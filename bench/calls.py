@@ -1,8 +1,11 @@
-"""The calls that the manual recommends, and the import, each beside its yardstick."""
+"""The calls that the manual recommends, retires from several threads, and the import."""
 
 import collections
+import os
 import subprocess
 import sys
+import tempfile
+import threading
 from collections.abc import Callable
 
 import vulkan as vk
@@ -119,18 +122,56 @@ _CALLS = {
 }
 
 
-async def imports(rig: Rig) -> Section:
-    section = Section()
-    for counts, module in rig.interleave(rig.settings.rounds, ("reclaim", "trio")):
-        seconds = _time_import(module)
+async def threads(rig: Rig) -> Section:
+    section, count = Section(), rig.settings.objects
+    for counts, several in rig.interleave(rig.settings.long_rounds, (1, 2, 4)):
+        with reclaim.Reclaimer(rig.gpu.device) as reclaimer:
+            seconds = _retire_at_once(reclaimer, rig.buffers(count).handles, several)
+            reclaimer.drain_sync()
+            expect_destroyed("the waiters", reclaimer.statistics().destroyed, count)
         if counts:
-            section.add(f"import {module}", each=seconds)
+            section.add(str(several), each=seconds / count)
+    has_gil = getattr(sys, "_is_gil_enabled", lambda: True)()
+    section.notes.append(f"The GIL is {'on' if has_gil else 'off'}.")
     return section
 
 
-def _time_import(module: str) -> float:
+def _retire_at_once(reclaimer: reclaim.Reclaimer, handles: list[object], several: int) -> float:
+    timeline, times = reclaimer.timeline(), []
+    all_ready = threading.Barrier(several)
+
+    def retire_all(share: list[object]) -> None:
+        retire, point = reclaimer.retire, timeline.at(1)
+        all_ready.wait()
+        times.append(clock())
+        for handle in share:
+            retire(handle, point)
+        times.append(clock())
+
+    shares = [handles[number::several] for number in range(several)]
+    workers = [threading.Thread(target=retire_all, args=(share,)) for share in shares]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+    timeline.signal(1)
+    return max(times) - min(times)
+
+
+async def imports(rig: Rig) -> Section:
+    section = Section()
+    with tempfile.TemporaryDirectory() as bytecode:  # The warm-up round fills it, for both alike.
+        for counts, module in rig.interleave(rig.settings.rounds, ("reclaim", "trio")):
+            seconds = _time_import(module, bytecode)
+            if counts:
+                section.add(f"import {module}", each=seconds)
+    return section
+
+
+def _time_import(module: str, bytecode: str) -> float:
+    variables = os.environ | {"PYTHONPYCACHEPREFIX": bytecode, "PYTHONDONTWRITEBYTECODE": ""}
     command = [sys.executable, "-c", _IMPORT.format(module)]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    done = subprocess.run(command, capture_output=True, text=True, env=variables, check=False)
     if done.returncode:
         raise BenchError(f"importing {module} failed: {done.stderr.strip()}")
     return float(done.stdout)

@@ -16,6 +16,7 @@ from bench.settings import Settings
 _MEASURE: dict[str, Callable[[Rig], Awaitable[Section]]] = {
     "cost": cost.cost,
     "calls": calls.calls,
+    "threads": calls.threads,
     "imports": calls.imports,
     "backlog": cost.backlog,
     "memory": cost.memory,

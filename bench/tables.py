@@ -38,6 +38,9 @@ TABLES = {
         "Call",
         [Column("median", "each", ns), Column("best round", "each", ns, min)],
     ),
+    "threads": Table(
+        "Several threads retiring at once", "Threads", [Column("per object", "each", ns)]
+    ),
     "imports": Table("Import time", "Statement", [Column("median", "each", ms)]),
     "backlog": Table(
         "Cost per object against backlog",

@@ -2,12 +2,10 @@
 
 import codecs
 import dataclasses
-import difflib
 import operator
 import os
 import re
 import reprlib
-import tomllib
 from typing import Any, Self
 
 _MAX_FILE_BYTES = 64 * 1024
@@ -159,6 +157,8 @@ def _decode(data: bytes) -> str:
 
 
 def _parse(text: str) -> dict[str, Any]:
+    import tomllib  # Here, to keep `import reclaim` short.
+
     try:
         return tomllib.loads(text + "\n")  # Or an error in the last line would not name it.
     except RecursionError:
@@ -178,6 +178,8 @@ def _check_key(key: str, value: object) -> None:
         return
     if isinstance(value, dict):
         raise ValueError(f"unknown table {key[:80]!r}; settings go at the top level, in no table")
+    import difflib
+
     if nearest := difflib.get_close_matches(key.lower(), _FIELDS, n=1, cutoff=0.5):
         raise ValueError(f"unknown setting {key[:80]!r}; did you mean {nearest[0]!r}?")
     raise ValueError(f"unknown setting {key[:80]!r}; the settings are {', '.join(_FIELDS)}")

@@ -13,6 +13,7 @@ from reclaim._resource import Resource
 
 _DESCRIPTOR_POOL_CREATE_INFO = 33
 _FREE_DESCRIPTOR_SET_BIT = 1
+_NO_HOLDS = ()
 
 
 def create_and_track(
@@ -28,10 +29,12 @@ def create_and_track(
     name: str | None,
     owner: object,
 ) -> list[Resource]:
-    holds = each(holds, "holds")
-    reclaimer._engine.check_trackable(kind, allocator, holds, size)
+    engine = reclaimer._engine
+    if holds is not _NO_HOLDS:
+        holds = each(holds, "holds")
+    engine.check_trackable(kind, allocator, holds, size)
     if name is not None:
-        checked_name(name)
+        name = checked_name(name)
     if owner is not None:
         weakref.ref(owner)
     if pool is None and args and not is_poolless(args[0]):
@@ -53,21 +56,13 @@ def create_and_track(
         if only_one and len(handles) != 1:
             raise ValueError(f"the call made {len(handles)} objects, not one; use create_many")
         for handle in handles:
-            resources.append(
-                reclaimer.track(
-                    handle,
-                    kind=kind,
-                    allocator=allocator,
-                    pool=pool,
-                    holds=holds,
-                    size=size,
-                    name=name,
-                    owner=owner,
-                )
-            )
-            if resources[-1].kind in POOL_KINDS:
-                cannot_free = resources[-1].kind is Kind.DESCRIPTOR_POOL and _lacks_free_flag(args)
-                note_new_pool(reclaimer._engine, resources[-1], cannot_free=cannot_free)
+            resource = engine.track(handle, kind, allocator, pool, holds, size, name, owner)
+            resources.append(resource)
+            if resource._tracked_at is not None:
+                reclaimer._name_for_debuggers(resource)
+            if resource.kind in POOL_KINDS:
+                cannot_free = resource.kind is Kind.DESCRIPTOR_POOL and _lacks_free_flag(args)
+                note_new_pool(engine, resource, cannot_free=cannot_free)
     except Exception as error:
         # The caller never saw these handles, so nobody else could destroy them.
         unwanted = [*resources, *handles[len(resources) :]]

@@ -16,7 +16,6 @@ from reclaim._core import LaneRef, ReclaimerBase, Source
 from reclaim._creation import create_and_track
 from reclaim._diagnose.explain import Explanation, explain_all, explain_object, group_live
 from reclaim._diagnose.statistics import Statistics, take_statistics
-from reclaim._diagnose.trace import write_trace
 from reclaim._errors import UnsupportedKindError
 from reclaim._kinds import Kind
 from reclaim._pools import PoolClaim, claim_pool, forget_old_pool
@@ -297,6 +296,8 @@ class Reclaimer(ReclaimerBase):
         """Write the latest `Config.trace_events` events as a trace that Perfetto opens."""
         if not self.config.trace_events:
             raise ValueError("tracing is off; turn it on with Config(trace_events=100_000)")
+        from reclaim._diagnose.trace import write_trace  # Here, to keep `import reclaim` short.
+
         write_trace(self._engine, path)
 
     def _note_tracked(self, resource: Resource) -> None:

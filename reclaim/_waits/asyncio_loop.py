@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import functools
 import sys
-from collections.abc import AsyncIterator, Callable, Hashable
+from collections.abc import AsyncIterator, Callable
 from typing import Any, NoReturn
 
 from reclaim._waits import hub
@@ -35,13 +35,20 @@ let_others_run = checkpoint
 
 
 class Hub(hub.Hub):
-    def __init__(self, source: hub.Source, hubs: dict[Hashable, hub.Hub], key: Hashable) -> None:
+    def __init__(self, source: hub.Source) -> None:
         self._loop = asyncio.get_running_loop()
         self._asleep: dict[Wait, asyncio.Future[None]] = {}
         self._next_poll: asyncio.TimerHandle | None = None
-        self._is_leaving = False
-        super().__init__(source, hubs, key)
-        self._stop_watching = _watch(self._loop, self._pipe, self._on_ring)
+        super().__init__(source)
+        self._stop_watching = [_watch(self._loop, self._pipe, self._on_ring)]
+
+    @property
+    def is_spent(self) -> bool:
+        return self._loop.is_closed()
+
+    def remove(self, wait: Wait) -> None:
+        super().remove(wait)
+        self._leave_if_closed()
 
     async def sleep(self, wait: Wait, pause: float | None) -> None:
         woken = self._asleep[wait] = self._loop.create_future()
@@ -62,9 +69,10 @@ class Hub(hub.Hub):
     def _on_ring(self) -> None:
         self._answer()
         self._plan_poll()
+        self._leave_if_closed()
 
     def _plan_poll(self) -> None:
-        if self._next_poll is None and (interval := self._source.poll_interval()):
+        if self._waits and self._next_poll is None and (interval := self._source.poll_interval()):
             self._next_poll = self._loop.call_later(interval, self._poll)
 
     def _poll(self) -> None:
@@ -72,22 +80,11 @@ class Hub(hub.Hub):
         self._source.engine.poll()
         self._on_ring()
 
-    def _when_empty(self) -> None:
-        # A turn later, so that the task that has just woken goes first, and may wait again.
-        if self._loop.is_closed():
-            super()._when_empty()
-        elif not self._is_leaving:
-            self._is_leaving = True
-            self._loop.call_soon(self._leave)
-
-    def _leave(self) -> None:
-        self._is_leaving = False
-        if not self._waits:
-            self._stop_watching()
-            del self._stop_watching  # It refers to the pipe and to the hub.
-            if self._next_poll is not None:
-                self._next_poll.cancel()
-            super()._when_empty()
+    def _leave_if_closed(self) -> None:
+        if self._source.engine.closed and not self._waits and self._stop_watching:
+            stop_watching = self._stop_watching.pop()
+            if not self._loop.is_closed():
+                stop_watching()
 
 
 def _watch(
@@ -124,8 +121,8 @@ class _Receiver:
 
     def _on_received(self, _received: object) -> None:
         if not (self._is_stopped or self._received.cancelled()):
-            self._on_ring()
             self._receive()
+            self._on_ring()
 
 
 @contextlib.asynccontextmanager

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 
 from reclaim._core import BellRef, EngineRef
 from reclaim._waits.hub import Hub, Source
-from reclaim._waits.loops import running_loop
+from reclaim._waits.loops import Loop, running_loop
 from reclaim._waits.steps import BLOCKING_SLICE, TROUBLE, WORK, Plan, Wait
 
 # Other threads have no signal handlers. But a finalizer may wait in line behind its own thread.
@@ -18,6 +18,10 @@ class Waits(Source):
     def __init__(self, engine: EngineRef, threaded: bool, poll_interval: float) -> None:
         super().__init__(engine, threaded, poll_interval)
         self._hubs: dict[Hashable, Hub] = {}
+
+    def note_threads_ended(self) -> None:
+        self.threaded = False
+        self._hubs.clear()
 
     def block(self, plan: Plan, timeout: float | None = None) -> bool:
         """Run the steps on this thread. Returns False if `timeout` ran out first."""
@@ -62,8 +66,7 @@ class Waits(Source):
                 elif hub is not None and wait.topics == heard:
                     await hub.sleep(wait, pause)
                 else:  # Then check again: an earlier ring has been missed.
-                    key = wait if alone else wait.loop
-                    hub = hub or self._hubs.get(key) or loop.Hub(self, self._hubs, key)
+                    hub = hub or (loop.Hub(self) if alone else self._hub_of(loop, wait.loop))
                     heard = wait.topics
                     hub.add(wait)
                     continue
@@ -75,3 +78,14 @@ class Waits(Source):
             steps.close()
         if not has_yielded:
             await loop.let_others_run()
+
+    def _hub_of(self, loop: Loop, identity: Hashable) -> Hub:
+        hub = self._hubs.get(identity)
+        if hub is None:
+            for other, its_hub in self._hubs.copy().items():
+                if its_hub.is_spent:
+                    self._hubs.pop(other, None)
+            hub = loop.Hub(self)
+            if not self.engine.closed:
+                self._hubs[identity] = hub
+        return hub

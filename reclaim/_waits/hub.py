@@ -2,7 +2,6 @@
 
 import abc
 import collections
-from collections.abc import Hashable
 
 from reclaim._core import BellRef, EngineRef
 from reclaim._waits.pipe import Pipe
@@ -15,33 +14,28 @@ class Source:
     def __init__(self, engine: EngineRef, threaded: bool, poll_interval: float) -> None:
         self.engine = engine
         self.threaded = threaded
-        self.spare_pipes: list[Pipe] = []  # Closing one would delay the task that has just woken.
         self._poll_interval = poll_interval
 
     def poll_interval(self) -> float | None:
         """How often whoever waits must read the counters; None if there is no need."""
         return None if self.threaded or not self.engine.wanted else self._poll_interval
 
-    def note_threads_ended(self) -> None:
-        self.threaded = False
-        self.spare_pipes.clear()
-
 
 class Hub(abc.ABC):
-    """Lists itself in `hubs` while it has waits. Only its loop's thread uses it."""
+    """For its loop's thread only. It outlasts its waits, so that a wake-up takes nothing down."""
 
-    def __init__(self, source: Source, hubs: dict[Hashable, "Hub"], key: Hashable) -> None:
-        try:
-            self._pipe = source.spare_pipes.pop()
-        except IndexError:
-            self._pipe = Pipe()
-        self._source, self._hubs, self._key = source, hubs, key
-        self._bell = BellRef(source.engine, self._pipe.write_end)
+    def __init__(self, source: Source) -> None:
+        self._source, self._pipe = source, Pipe()
+        self._bell = BellRef(source.engine, self._pipe)
         self._waits: dict[Wait, None] = {}
         self._collectors: collections.OrderedDict[Wait, None] = collections.OrderedDict()
         self._listeners: dict[Wait, int] = {}  # For other topics than WORK. They are few.
         self._heard = 0
-        hubs[key] = self
+
+    @property
+    @abc.abstractmethod
+    def is_spent(self) -> bool:
+        """Whether its loop may never use it again."""
 
     @abc.abstractmethod
     async def sleep(self, wait: Wait, pause: float | None) -> None:
@@ -59,10 +53,8 @@ class Hub(abc.ABC):
 
     def remove(self, wait: Wait) -> None:
         self._waits.pop(wait, None)
-        if wait.topics:
+        if wait.topics or not self._source.threaded:
             self._file(wait, 0)
-        if not self._waits:
-            self._when_empty()
 
     def _file(self, wait: Wait, topics: int) -> None:
         if topics & WORK:
@@ -77,7 +69,7 @@ class Hub(abc.ABC):
             self._listeners[wait] = topics & ~WORK
         self._heard = (self._heard if self._listeners else 0) | topics & ~WORK
         # Without threads, WORK also says that there is a counter to poll.
-        work = WORK if self._collectors or not self._source.threaded else 0
+        work = WORK if self._collectors or (self._waits and not self._source.threaded) else 0
         self._bell.listen(self._heard | work | TROUBLE)
 
     def _answer(self) -> None:
@@ -91,10 +83,3 @@ class Hub(abc.ABC):
                 fired.append(next(iter(self._collectors)))
         for wait in fired:
             self._wake(wait)
-
-    def _when_empty(self) -> None:
-        del self._hubs[self._key]
-        self._bell.listen(0)
-        if self._pipe.is_reusable and not (self._source.spare_pipes or self._source.engine.closed):
-            self._source.spare_pipes.append(self._pipe)
-        del self._pipe

@@ -9,7 +9,6 @@ if sys.platform == "win32":
     class Pipe:
         """A pair of sockets, since an event loop can watch nothing else on Windows."""
 
-        is_reusable = False  # asyncio binds a socket to its loop for good.
         _ends: tuple[socket.socket, ...] = ()
 
         def __init__(self) -> None:
@@ -32,7 +31,6 @@ if sys.platform == "win32":
 else:
 
     class Pipe:
-        is_reusable = True
         _ends: tuple[int, ...] = ()
         _close = staticmethod(os.close)  # Globals may be gone by the time of a finalizer.
 

@@ -2,7 +2,7 @@
 
 import collections
 import contextlib
-from collections.abc import AsyncIterator, Hashable
+from collections.abc import AsyncIterator
 from typing import NoReturn
 
 import trio
@@ -27,12 +27,16 @@ class Hub(hub.Hub):
     before the last tasks of a run have finished waiting.
     """
 
-    def __init__(self, source: hub.Source, hubs: dict[Hashable, hub.Hub], key: Hashable) -> None:
+    def __init__(self, source: hub.Source) -> None:
         self._asleep: set[Wait] = set()
         self._parked: collections.OrderedDict[Wait, trio.lowlevel.Task] = collections.OrderedDict()
         self._watcher: Wait | None = None
         self._next_poll = 0.0
-        super().__init__(source, hubs, key)
+        super().__init__(source)
+
+    @property
+    def is_spent(self) -> bool:
+        return not self._waits  # trio does not say whether a run has ended.
 
     async def sleep(self, wait: Wait, pause: float | None) -> None:
         if pause is None:

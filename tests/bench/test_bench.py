@@ -163,7 +163,7 @@ def test_updating_the_docs_replaces_only_the_marked_block(tiny_run, tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("<!-- figures -->\n<!-- /figures -->\n", "lacks calls, imports, memory"),
+        ("<!-- figures -->\n<!-- /figures -->\n", "lacks calls, threads, imports, memory"),
         ("<!-- figures -->\n", "a line"),
     ],
 )

@@ -1,16 +1,17 @@
 # What the Python layer builds its waits from.
 
 @cython.final
-@cython.no_gc_clear
+@cython.no_gc  # Or the collector could close its pipe while it still listens.
 cdef class BellRef:
-    """Wakes a thread in `wait`. Or, given the write end of a pipe, an event loop."""
+    """Wakes a thread in `wait`. Or, given a pipe, an event loop."""
 
     cdef Bell bell
     cdef EngineRef owner
+    cdef object pipe
 
-    def __cinit__(self, EngineRef owner not None, int64_t descriptor=NO_PIPE):
-        self.owner = owner
-        bell_init(&self.bell, descriptor)
+    def __cinit__(self, EngineRef owner not None, pipe=None):
+        self.owner, self.pipe = owner, pipe
+        bell_init(&self.bell, NO_PIPE if pipe is None else pipe.write_end)
 
     def __dealloc__(self):
         if self.owner is not None:

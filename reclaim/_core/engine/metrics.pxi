@@ -74,6 +74,8 @@ cdef inline int count_destroyed(Engine* engine, Record* record, uint64_t now) no
     engine.outstanding -= 1
     engine.destroyed += 1
     engine.pending_bytes -= record.size
+    if record.slot == NO_SLOT and (<Tracked*>record).may_stick:
+        engine.sticky_bytes -= record.size
     count_above(engine, record.stamp)[0] -= 1
     if not is_counted(record):
         return 0

@@ -37,9 +37,9 @@ cdef bint engine_has_movable_bytes(Engine* engine, uint64_t most, Vector* ownerl
     lock()
     cdef Look look = begin_look(engine, ownerless)
     cdef Tracked* tracked = <Tracked*>list_first(&engine.retired)
-    cdef uint64_t at_least = 0, at_most = engine.pending_bytes
+    cdef uint64_t at_most = engine.pending_bytes, at_least = at_most - engine.sticky_bytes
     while tracked != NULL and at_least <= most < at_most:
-        if tracked.record.size and tracked.record.kind != KEEPER:
+        if tracked.may_stick and tracked.record.kind != KEEPER:
             if is_stuck(engine, &look, tracked):
                 at_most -= tracked.record.size
             else:
@@ -48,6 +48,19 @@ cdef bint engine_has_movable_bytes(Engine* engine, uint64_t most, Vector* ownerl
     mark_ownerless(ownerless, False)
     unlock()
     return at_most > most
+
+
+cdef inline void note_if_sticky(Engine* engine, Tracked* tracked) noexcept nogil:
+    """Call as it is retired. No object gets its first holder, recording or pool after that."""
+    tracked.may_stick = tracked.record.size > 0 and (
+        is_held(tracked)
+        or tracked.pins > 0
+        or tracked.pool != NULL
+        or tracked.outbox != NULL
+        or tracked.ends_lane != NULL
+    )
+    if tracked.may_stick:
+        engine.sticky_bytes += tracked.record.size
 
 
 cdef Look begin_look(Engine* engine, Vector* ownerless) noexcept nogil:

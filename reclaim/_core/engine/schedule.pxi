@@ -65,6 +65,7 @@ cdef inline void park_as_retired(Engine* engine, Tracked* tracked) noexcept nogi
     retain(&engine.now.ref)
     if record.kind != KEEPER:
         count_retired(engine, record, 1)
+        note_if_sticky(engine, tracked)
     if tracked.outbox != NULL and tracked.use_count:
         list_append(&tracked.outbox.members, &tracked.in_outbox, tracked)
     elif tracked.outbox != NULL:  # First, since it has no point to wait for.

@@ -189,6 +189,7 @@ cdef struct Tracked:
     Fate fate
     bint used  # It has had a point.
     bint was_held
+    bint may_stick  # When it was retired, it needed more than the GPU and time.
     bint internal  # A semaphore of our own, left out of the statistics.
 
 cdef struct HeapItem:
@@ -398,6 +399,7 @@ cdef struct Engine:
     size_t owner_only_count
     uint64_t outstanding  # Retired and not destroyed, keepers aside.
     uint64_t pending_bytes
+    uint64_t sticky_bytes  # Those of them that may stick.
     uint64_t live_bytes
     uint64_t destroyed
     uint64_t last_stamp
