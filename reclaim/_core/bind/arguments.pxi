@@ -330,7 +330,7 @@ cdef ResourceList resource_list(list objects):
 cdef int add_resources(Vector* vector, list objects) except -1:
     cdef ResourceBase each
     for each in objects:
-        if not vector_push(vector, &each.tracked):
+        if not vector_push(vector, each.tracked):
             raise MemoryError
     return 0
 

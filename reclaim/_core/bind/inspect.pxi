@@ -88,7 +88,7 @@ def examine(EngineRef owner not None, source, size_t most_holders):
         resource = adopt(known.resource)
         if known.live_count > 1:
             resource = find_tracked(owner, handle, "explained")
-    cdef Tracked* tracked = NULL if resource is None else &resource.tracked
+    cdef Tracked* tracked = NULL if resource is None else resource.tracked
     if not engine_examine(owner.engine, tracked, most_holders, &found):
         raise ValueError(f"{label(handle)} is neither tracked nor pending")
     try:

@@ -65,7 +65,7 @@ cdef class OutboxRef:
         cdef AllocatorCopy copy = read_allocator(self.owner, allocator)
         cdef Allocator* callbacks = NULL if copy is None else &copy.copy
         own_resource(self.owner, resource)
-        if not engine_reassign(&resource.tracked, &self.outbox, callbacks):
+        if not engine_reassign(resource.tracked, &self.outbox, callbacks):
             raise unusable_error(resource, "retired again")
         with cython.critical_section(resource):
             resource.outbox, resource.allocator = self, copy
@@ -79,15 +79,15 @@ cdef class OutboxRef:
 def destroy_now(ResourceBase resource not None):
     cdef bint gone
     with nogil:
-        gone = engine_destroy_now(resource._engine.engine, &resource.tracked)
+        gone = engine_destroy_now(resource._engine.engine, resource.tracked)
     resource._engine.drop_references(2)
     return gone
 
 
 def went_with_pool(ResourceBase resource not None):
-    engine_went_with_pool(resource._engine.engine, &resource.tracked)
+    engine_went_with_pool(resource._engine.engine, resource.tracked)
     resource._engine.drop_references(2)
 
 
 def is_waiting(ResourceBase resource not None):
-    return engine_tracked_status(&resource.tracked).is_waiting
+    return engine_tracked_status(resource.tracked).is_waiting

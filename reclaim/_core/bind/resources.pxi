@@ -3,7 +3,7 @@
 cdef class ResourceBase:
     """Callbacks and keepers are resources too, of no kind, which the user never sees."""
 
-    cdef Tracked tracked
+    cdef Tracked* tracked
     cdef readonly EngineRef _engine
     cdef readonly object kind
     cdef readonly str name
@@ -17,11 +17,17 @@ cdef class ResourceBase:
     cdef bint is_orphan  # Its owner was collected, on whichever thread.
     cdef object __weakref__
 
+    def __cinit__(self):
+        self.tracked = engine_new_tracked()
+        if self.tracked == NULL:
+            raise MemoryError
+
     def __init__(self):
         raise TypeError("a Resource comes from reclaimer.track or reclaimer.create")
 
     def __dealloc__(self):
-        free(self.tracked.uses)
+        if self.tracked != NULL:
+            engine_free_tracked(self.tracked)
 
     @cython.critical_section
     cdef int drop_parts(self) except -1:
@@ -45,7 +51,7 @@ cdef class ResourceBase:
     @property
     def destroyed(self):
         """Whether the object has been destroyed."""
-        return engine_tracked_status(&self.tracked).fate == DESTROYED
+        return engine_tracked_status(self.tracked).fate == DESTROYED
 
     @property
     def retired(self):
@@ -54,7 +60,7 @@ cdef class ResourceBase:
 
     @property
     def _status(self):
-        cdef TrackedStatus status = engine_tracked_status(&self.tracked)
+        cdef TrackedStatus status = engine_tracked_status(self.tracked)
         if status.fate == DESTROYED or status.fate == DETACHED:
             return "destroyed" if status.fate == DESTROYED else "detached"
         return "live" if status.is_live else "pending"
@@ -69,7 +75,7 @@ cdef class ResourceBase:
 
     @property
     def _is_pinned(self):
-        return engine_tracked_status(&self.tracked).is_pinned
+        return engine_tracked_status(self.tracked).is_pinned
 
     @cython.critical_section
     def _describe(self):
@@ -87,7 +93,7 @@ cdef class ResourceBase:
         self.add_uses(read_after(self._engine, after))
 
     cdef int add_uses(self, PointList after) except -1:
-        cdef Refusal refusal = engine_use(self._engine.engine, &self.tracked, &after.points)
+        cdef Refusal refusal = engine_use(self._engine.engine, self.tracked, &after.points)
         if refusal.why == NOT_USABLE:
             raise unusable_error(self, "used")
         if refusal.why == BEYOND_END:
@@ -99,7 +105,7 @@ cdef class ResourceBase:
     def hold(self, *others):
         """Keep `others` alive until this object is destroyed or clears its holds."""
         cdef ResourceList held = resource_list(tracked_resources(self._engine, others, "held"))
-        cdef Refusal refusal = engine_hold(self._engine.engine, &self.tracked, &held.vector)
+        cdef Refusal refusal = engine_hold(self._engine.engine, self.tracked, &held.vector)
         if refusal.why == NOT_USABLE:
             raise unusable_error(self, "given holds")
         if refusal.why == OTHER_NOT_USABLE:
@@ -113,7 +119,7 @@ cdef class ResourceBase:
     def clear_holds(self):
         """Let go of all that this object holds, once its uses so far are complete."""
         cdef ResourceBase keeper = keeper_new(self._engine)
-        if not engine_clear_holds(self._engine.engine, &self.tracked, &keeper.tracked):
+        if not engine_clear_holds(self._engine.engine, self.tracked, keeper.tracked):
             raise unusable_error(self, "cleared")
         self._engine.drop_references(2)
 
@@ -127,7 +133,7 @@ cdef class ResourceBase:
 
     def detach(self):
         """Hand the object back to the caller, who must now destroy it. Returns its handle."""
-        cdef Objection objection = engine_detach(self._engine.engine, &self.tracked)
+        cdef Objection objection = engine_detach(self._engine.engine, self.tracked)
         if objection == AWAITED:
             raise ValueError(
                 f"a deferred callback waits for the destroy of {self._describe()}, so it cannot be "
@@ -165,7 +171,7 @@ cdef class ResourceBase:
 
 cdef ResourceBase resource_new(EngineRef owner, uint64_t handle, int kind, object payload):
     cdef ResourceBase resource = <ResourceBase>instance_of(owner.resource_type, ())
-    tracked_init(&resource.tracked, <PyObject*>resource, handle, kind)
+    tracked_init(resource.tracked, <PyObject*>resource, handle, kind)
     resource._engine = owner
     resource.payload = payload
     resource.kind = kind_in_slot(kind)
@@ -309,7 +315,7 @@ cdef ResourceBase track(
             ) from None
     cdef bint has_released
     cdef Refusal refusal = engine_track(
-        owner.engine, &resource.tracked, &held.vector, &has_released
+        owner.engine, resource.tracked, &held.vector, &has_released
     )
     if refusal.why != NO_OBJECTION:
         resource.owner_watch = None

@@ -59,7 +59,7 @@ cdef inline bint retire_plainly(ResourceBase resource, after) except -1:
     elif after is not now_singleton and after is not None:
         return False
     cdef bint done = engine_retire_plainly(
-        owner.engine, &resource.tracked, point, after is not None, &has_released
+        owner.engine, resource.tracked, point, after is not None, &has_released
     )
     if has_released:
         owner.drop_references(2)

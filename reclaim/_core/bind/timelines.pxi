@@ -103,7 +103,7 @@ cdef class LaneRef:
         return restarted
 
     def drop(self, ResourceBase semaphore not None):
-        engine_drop_timeline(self.owner.engine, &self.lane, &semaphore.tracked)
+        engine_drop_timeline(self.owner.engine, &self.lane, semaphore.tracked)
 
 
 cdef LaneRef lane_for(EngineRef owner, Source source, Handle handle, str name, bint is_new):

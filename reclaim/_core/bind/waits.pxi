@@ -56,7 +56,7 @@ cdef class WaitRef:
     def for_destroy(self, ResourceBase resource not None):
         """Fire when it is destroyed or detached."""
         self.resource = resource
-        engine_wait_for_destroy(&self.wait, &resource.tracked)
+        engine_wait_for_destroy(&self.wait, resource.tracked)
 
     def attach(self, BellRef bell not None):
         self.bell = bell

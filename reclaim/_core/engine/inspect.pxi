@@ -63,7 +63,7 @@ cdef void visit_pending(Engine* engine, Visitor visit, void* context) noexcept n
     cdef Chunk* chunk
     cdef size_t visited = 0
     cdef uint64_t last_stamp = engine.last_stamp
-    scan.next_chunk, scan.position = engine.chunks.next, 0
+    scan.next_chunk, scan.position = engine.store.chunks.next, 0
     scan.next_tracked = engine.retired.next
     list_append(&engine.scans, &scan.in_scans, &scan)
     engine.scans_begun += 1

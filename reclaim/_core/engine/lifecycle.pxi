@@ -26,16 +26,17 @@ cdef Engine* engine_new(size_t trace_capacity) noexcept nogil:
     if engine == NULL:
         return NULL
     cdef int position
-    cdef Link* lists[14]
+    cdef Link* lists[12]
     lists[:] = [
-        &engine.chunks, &engine.roomy_chunks, &engine.live, &engine.retired, &engine.lanes,
-        &engine.ready, &engine.wanted, &engine.unwatched, &engine.due_pools, &engine.batches,
-        &engine.recordings, &engine.submits, &engine.scans, &engine.queues,
+        &engine.live, &engine.retired, &engine.lanes, &engine.queues, &engine.ready, &engine.wanted,
+        &engine.unwatched, &engine.due_pools, &engine.batches, &engine.recordings, &engine.submits,
+        &engine.scans,
     ]
-    for position in range(14):
+    for position in range(12):
         list_init(lists[position])
     for position in range(TOPICS):
         list_init(engine.bells + position)
+    store_init(&engine.store)
     engine.now.completed = engine.owner.completed = UINT64_MAX
     engine.now.ref.users = engine.owner.ref.users = 1  # No Python object stands behind them.
     engine.owner.queue.ignores_values = True
@@ -66,8 +67,8 @@ cdef void engine_free(Engine* engine) noexcept nogil:
 
 
 cdef void free_memory(Engine* engine) noexcept nogil:
-    while list_first(&engine.chunks) != NULL:
-        chunk_free(engine, <Chunk*>list_first(&engine.chunks))
+    while list_first(&engine.store.chunks) != NULL:
+        chunk_free(<Chunk*>list_first(&engine.store.chunks))
     vector_clear(&engine.watermarks)
     engine.now.queue.heap_count = 0
     heap_resize(&engine.now.queue, 0)

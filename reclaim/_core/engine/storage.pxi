@@ -3,6 +3,7 @@
 cdef enum:
     # The kernel may take a moment to find a huge page, so only a flood is worth one.
     FLOOD = 12_000
+    TRACKED_FLOOD = 2_000
     CHUNK_HEADER = 128
     NEIGHBOURS = 512
     SMALLEST_INDEX = 2048
@@ -13,6 +14,11 @@ cdef struct Match:
     Record* pending
     Record* marker
     Tracked* live_as_other_kind
+
+# Not inside their Python objects: the first touch of a small page costs more than all of `track`.
+cdef Store tracked_store
+cdef size_t tracked_count = 0
+store_init(&tracked_store)
 
 
 cdef inline Tracked* tracked_of(Record* record) noexcept nogil:
@@ -31,30 +37,30 @@ cdef inline Record* chunk_records(Chunk* chunk) noexcept nogil:
     return <Record*>(<char*>chunk + CHUNK_HEADER)
 
 
-cdef Chunk* chunk_new(Engine* engine) noexcept nogil:
-    cdef size_t size = <size_t>HUGE_PAGE if engine.index_count > FLOOD else <size_t>CHUNK_BYTES
-    cdef Chunk* chunk = <Chunk*>block_new(size, True)
-    if chunk != NULL:
-        chunk.bytes = size
-        chunk.capacity = (size - CHUNK_HEADER) // sizeof(Record)
-        list_append(&engine.chunks, &chunk.in_chunks, chunk)
-        list_append(&engine.roomy_chunks, &chunk.in_roomy, chunk)
+cdef void store_init(Store* store) noexcept nogil:
+    list_init(&store.chunks)
+    list_init(&store.roomy)
+
+
+cdef inline Chunk* roomy_chunk(Store* store, size_t stride, bint is_flood) noexcept nogil:
+    cdef Chunk* chunk = <Chunk*>list_first(&store.roomy)
+    cdef size_t size = <size_t>HUGE_PAGE if is_flood else max(<size_t>CHUNK_BYTES, 4 * stride)
+    if chunk == NULL:
+        chunk = <Chunk*>block_new(size, True)
+        if chunk != NULL:
+            chunk.bytes, chunk.capacity = size, (size - CHUNK_HEADER) // stride
+            list_append(&store.chunks, &chunk.in_chunks, chunk)
+            list_append(&store.roomy, &chunk.in_roomy, chunk)
     return chunk
 
 
-cdef inline Record* record_new(Engine* engine) noexcept nogil:
-    cdef Chunk* chunk = <Chunk*>list_first(&engine.roomy_chunks)
-    cdef Record* record
-    if chunk == NULL:
-        chunk = chunk_new(engine)
-        if chunk == NULL:
-            return NULL
-    if chunk.vacant != NULL:
-        record = chunk.vacant
+cdef inline Record* take_from(Chunk* chunk, size_t stride) noexcept nogil:
+    cdef Record* record = chunk.vacant
+    if record != NULL:
         chunk.vacant = record.next
-        unpoison(record, 4 * sizeof(uint64_t))
+        unpoison(record, stride)
     else:
-        record = chunk_records(chunk) + chunk.touched
+        record = <Record*>(<char*>chunk_records(chunk) + chunk.touched * stride)
         record.slot = chunk.touched
         chunk.touched += 1
     chunk.used += 1
@@ -63,26 +69,65 @@ cdef inline Record* record_new(Engine* engine) noexcept nogil:
     return record
 
 
-cdef inline void record_free(Engine* engine, Record* record) noexcept nogil:
-    cdef Chunk* chunk = <Chunk*>(<char*>(record - record.slot) - CHUNK_HEADER)
-    invariant(has_lock and chunk.used > 0 and record.state != GONE)
+cdef inline bint return_to(Store* store, Chunk* chunk, Record* record) noexcept nogil:
+    """Returns whether the chunk should now go."""
+    invariant(has_lock and chunk.used > 0)
     record.state = GONE
     record.next = chunk.vacant
     poison(record, 4 * sizeof(uint64_t))
     chunk.vacant = record
     chunk.used -= 1
     if not listed(&chunk.in_roomy):
-        list_append(&engine.roomy_chunks, &chunk.in_roomy, chunk)
+        list_append(&store.roomy, &chunk.in_roomy, chunk)
     # The last roomy chunk stays, so that a steady trickle maps no memory.
-    if chunk.used == 0 and engine.roomy_chunks.next != engine.roomy_chunks.previous:
-        chunk_free(engine, chunk)
+    return chunk.used == 0 and store.roomy.next != store.roomy.previous
 
 
-cdef void chunk_free(Engine* engine, Chunk* chunk) noexcept nogil:
-    step_scans_past(engine, &chunk.in_chunks)
+cdef void chunk_free(Chunk* chunk) noexcept nogil:
     list_remove(&chunk.in_roomy)
     list_remove(&chunk.in_chunks)
     block_free(chunk, chunk.bytes)
+
+
+cdef inline Record* record_new(Engine* engine) noexcept nogil:
+    cdef Chunk* chunk = roomy_chunk(&engine.store, sizeof(Record), engine.index_count > FLOOD)
+    return NULL if chunk == NULL else take_from(chunk, sizeof(Record))
+
+
+cdef inline void record_free(Engine* engine, Record* record) noexcept nogil:
+    cdef Chunk* chunk = <Chunk*>(<char*>(record - record.slot) - CHUNK_HEADER)
+    invariant(record.state != GONE)
+    if return_to(&engine.store, chunk, record):
+        step_scans_past(engine, &chunk.in_chunks)
+        chunk_free(chunk)
+
+
+cdef inline Tracked* engine_new_tracked() noexcept nogil:
+    """Zeroed, or NULL. It belongs to its wrapper, which may outlive its engine."""
+    global tracked_count
+    cdef Tracked* tracked = NULL
+    lock()
+    cdef Chunk* chunk = roomy_chunk(&tracked_store, sizeof(Tracked), tracked_count > TRACKED_FLOOD)
+    if chunk != NULL:
+        tracked = <Tracked*>take_from(chunk, sizeof(Tracked))
+        tracked_count += 1
+    unlock()
+    if tracked != NULL:
+        memset(tracked, 0, sizeof(Tracked))
+        tracked.chunk = chunk
+    return tracked
+
+
+cdef inline void engine_free_tracked(Tracked* tracked) noexcept nogil:
+    global tracked_count
+    cdef Chunk* chunk = tracked.chunk
+    free(tracked.uses)
+    poison(&tracked.chunk, sizeof(Tracked) - sizeof(Record))
+    lock()
+    tracked_count -= 1
+    if return_to(&tracked_store, chunk, &tracked.record):
+        chunk_free(chunk)
+    unlock()
 
 
 cdef inline Record** bucket(Engine* engine, uint64_t handle) noexcept nogil:
@@ -122,10 +167,11 @@ cdef inline void index_reserve(Engine* engine, size_t more) noexcept nogil:
 
 
 cdef inline void trim_storage(Engine* engine) noexcept nogil:
-    cdef Chunk* spare = <Chunk*>list_first(&engine.roomy_chunks)
+    cdef Chunk* spare = <Chunk*>list_first(&engine.store.roomy)
     if spare != NULL and spare.used == 0 and spare.bytes == HUGE_PAGE:
         if engine.index_count < FLOOD:
-            chunk_free(engine, spare)
+            step_scans_past(engine, &spare.in_chunks)
+            chunk_free(spare)
     if engine.index_size > SMALLEST_INDEX * 4 and engine.index_count < engine.index_size // 256:
         index_resize(engine, max(<size_t>SMALLEST_INDEX, 4 * engine.index_count))
 

@@ -165,6 +165,7 @@ cdef struct Hold:
 # A record with more to it than one handle and one point.
 cdef struct Tracked:
     Record record
+    Chunk* chunk
     PyRef ref
     Link in_engine  # Among the live or the retired.
     Link in_pool
@@ -297,6 +298,11 @@ cdef struct Chunk:
     size_t capacity
     size_t bytes
 
+# Chunks of records of one size.
+cdef struct Store:
+    Link chunks
+    Link roomy
+
 cdef struct Batch:
     Link in_batches
     uintptr_t thread
@@ -377,8 +383,7 @@ cdef struct Engine:
     Record** index
     size_t index_size
     size_t index_count
-    Link chunks
-    Link roomy_chunks
+    Store store  # Of its bare records.
     Link live
     Link retired  # The tracked ones, oldest first.
     Link lanes
