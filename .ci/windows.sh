@@ -83,5 +83,5 @@ run_on_windows() (
   xvfb-run --auto-servernum bash -c '
     "$0" wineboot --init </dev/null >/dev/null 2>&1
     set -o pipefail
-    : | "$0" "$@" 2>&1 | tr -d "\r"' "$wine" "$windows_python/python.exe" "$@"
+    : | "$0" "$@" 2>&1 | stdbuf -o0 tr -d "\r"' "$wine" "$windows_python/python.exe" "$@"
 )

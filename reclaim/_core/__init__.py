@@ -26,6 +26,7 @@ from reclaim._core.door import (
     set_class,
     tick,
     update_sets,
+    with_tables,
 )
 from reclaim._core.native import (
     NOW,
@@ -128,4 +129,5 @@ __all__ = [
     "trace_events",
     "update_sets",
     "went_with_pool",
+    "with_tables",
 ]

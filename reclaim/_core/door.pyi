@@ -8,6 +8,9 @@ from reclaim._kinds import Kind
 
 _T = TypeVar("_T")
 
+def with_tables(function: Callable[..., _T], *args: Any) -> _T:
+    """Call it as a door calls its handler: without a GIL, no other such call runs beside it."""
+
 def address(value: object) -> int:
     """The value of a handle or pointer in C form, or where a struct or bytes object lies."""
 

@@ -44,6 +44,16 @@ cdef type CData = _cffi_backend.FFI.CData
 cdef object new_cdata = _cffi_backend.newp
 
 
+# Without a GIL, a critical section on this object stands in for one, for all of auto's tables. Like
+# the GIL, and unlike a lock, it is given up while its thread blocks or is inside the driver.
+cdef object TABLES = object()
+
+
+def with_tables(function, *args):
+    with cython.critical_section(TABLES):
+        return function(*args)
+
+
 cpdef uint64_t address(object value) except? 1:
     """The value of a handle or pointer in C form, or where a struct or bytes object lies."""
     if isinstance(value, CData):

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from reclaim import _foreign
-from reclaim._core import ObjectBase
+from reclaim._core import ObjectBase, with_tables
 from reclaim._diagnose.explain import Explanation, Obstacle, group_live
 from reclaim._reclaimer import Reclaimer
 from reclaim._resource import Resource
@@ -20,6 +20,9 @@ class DeviceReclaimer(Reclaimer):
     _graph = Graph()
 
     def explain(self, resource: Any = None) -> Explanation:
+        return with_tables(self._explain, resource)
+
+    def _explain(self, resource: Any) -> Explanation:
         kept = list(self._graph.kept)
         if resource is not None:
             found = [each for each in kept if _stands_for(resource, each)]

@@ -2,12 +2,13 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from reclaim import _foreign, _runtime
 from reclaim._config import Config
-from reclaim._core import Call, address, mark_spent, refuse_spent
+from reclaim._core import Call, address, mark_spent, refuse_spent, with_tables
 from reclaim._errors import ShutdownTimeoutError
 from reclaim._kinds import Kind
 from reclaim._reclaimer import Reclaimer
@@ -82,11 +83,15 @@ def reclaimer_of(device: Any) -> Reclaimer:
         raise ValueError(
             f"{device!r} has no reclaimer: it was not created by reclaim.auto, or is destroyed"
         )
-    found.shared = True
-    found.end_epoch()
-    if found.debt:
-        found.debt.order_if_shared()
+    with_tables(_share, found)
     return found.reclaimer
+
+
+def _share(device: Device) -> None:
+    device.shared = True
+    device.end_epoch()
+    if device.debt:
+        device.debt.order_if_shared()
 
 
 def _note_second_reclaimer(device: int) -> None:
@@ -97,7 +102,7 @@ def _note_second_reclaimer(device: int) -> None:
             debt.pay("a second Reclaimer")
 
 
-_runtime.on_attach.append(_note_second_reclaimer)
+_runtime.on_attach.append(functools.partial(with_tables, _note_second_reclaimer))
 
 
 def create_instance(call: Call) -> Any:
@@ -176,7 +181,7 @@ def _attach(handle: Any, physical: Any, queue_handles: list[Any], origin: _Origi
         raise
     reclaimer._graph = device.graph
     # Many programs clean up in finalizers, which run after the threads have had to stop.
-    reclaimer._shutdown.stay_open = lambda: _outlive_threads(device)
+    reclaimer._shutdown.stay_open = lambda: with_tables(_outlive_threads, device)
     if settings.skip_idle_waits:
         device.debt = Debt(device, [address(handle), address(origin.instance.handle)])
     device.limits[Kind.SAMPLER] = properties.limits.maxSamplerAllocationCount

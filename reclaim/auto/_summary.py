@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 
+from reclaim._core import with_tables
 from reclaim.auto._setup import settings, still_live
 from reclaim.auto._sites import Site, sites
 
@@ -14,7 +15,7 @@ _Counts = Counter[tuple[Site, str]]
 
 def summary(workers: int) -> str:
     """`workers` is how many processes `multiprocessing` made."""
-    lines = _findings() if settings.has_seen_device else [_NO_DEVICE]
+    lines = with_tables(_findings) if settings.has_seen_device else [_NO_DEVICE]
     if workers:
         lines.append(
             f"reclaim: {_number(workers, 'multiprocessing worker')} not covered by this summary; "

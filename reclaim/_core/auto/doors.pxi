@@ -132,7 +132,11 @@ cdef class Door:
     def __repr__(self):
         return f"<{self.name} of reclaim.auto>"
 
-    cdef object enter(self, tuple given, bint wrapped):
+    cdef inline object enter(self, tuple given, bint wrapped):
+        with cython.critical_section(TABLES):
+            return self.read_and_handle(given, wrapped)
+
+    cdef object read_and_handle(self, tuple given, bint wrapped):
         cdef Parameter parameter
         cdef Py_ssize_t index, count = min(len(given), len(self.parameters))
         cdef tuple read = PyTuple_New(count) if wrapped else given

@@ -13,8 +13,9 @@ cdef class Spent:
     cdef dict live
 
     def __call__(self, _reference):
-        spent.pop(self.key, None)
-        self.watch = None
+        with cython.critical_section(TABLES):
+            spent.pop(self.key, None)
+            self.watch = None
 
 
 cpdef int mark_spent(handle, dict live, kind, created, destroyed) except -1:

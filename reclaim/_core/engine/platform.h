@@ -117,28 +117,4 @@ static inline void block_free(void *block, size_t size) {
     }
 }
 
-/* Takes a reference to an object that we own none of. Without the GIL, it may be on its way out. */
-static inline int try_reference(PyObject *object) {
-#if defined(Py_GIL_DISABLED) && PY_VERSION_HEX >= 0x030E0000
-    return PyUnstable_TryIncRef(object);
-#else
-    if (Py_REFCNT(object) == 0) return 0;
-    Py_INCREF(object);
-    return 1;
-#endif
-}
-
-/* Call once, on a new object that `try_reference` will be used on. */
-static inline void allow_try_reference(PyObject *object) {
-#if defined(Py_GIL_DISABLED) && PY_VERSION_HEX >= 0x030E0000
-    PyUnstable_EnableTryIncRef(object);
-#else
-    (void)object;
-#endif
-}
-
-#ifdef Py_GIL_DISABLED
-enum { HAS_GIL = 0 };
-#else
-enum { HAS_GIL = 1 };
-#endif
+#include "free_threading.h"

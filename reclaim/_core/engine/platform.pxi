@@ -13,6 +13,7 @@ cdef extern from "engine/platform.h" nogil:
     void Py_XINCREF(PyObject* target)
     bint try_reference(PyObject* target)
     void allow_try_reference(PyObject* target)
+    void end_thread_state()
     void lock()
     void unlock()
     void yield_lock()

@@ -79,6 +79,9 @@ cdef void* run_waiter(void* argument) noexcept nogil:
             parked_at = clock_ns()
             park(engine, NEVER)
             in_burst = list_first(&engine.ready) != NULL and clock_ns() - parked_at < NAP
+    unlock()
+    end_thread_state()
+    lock()
     engine.running_threads -= 1
     ring(engine, TROUBLE)
     unlock()
