@@ -1,6 +1,8 @@
 # shellcheck shell=bash
 # Part of ./dev: provides the full Vulkan stack, which is Debian 13's loader, lavapipe and validation
-# layer. Debian 12's lack shader objects and execution sets, so there a private copy is unpacked.
+# layer. Debian 12's lack shader objects and execution sets, so there a private copy is unpacked:
+# about 60 MB from the machine's apt mirror, with signatures checked. Delete it to get newer packages.
+# It needs Debian 13's C library, so its launcher starts Python through that dynamic linker.
 
 private=${XDG_CACHE_HOME:-$HOME/.cache}/vulkan-reclaim/debian-13-$(uname -m)
 

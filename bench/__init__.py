@@ -1,1 +1,1 @@
-"""The benchmarks. Run `python -m bench` from the checkout; docs/performance.md gives the method."""
+"""The benchmarks. Run `python -m bench` from the checkout; README.md here gives the method."""

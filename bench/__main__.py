@@ -33,8 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             folder = arguments.output or _DEFAULT_OUTPUT / time.strftime("%Y%m%d-%H%M%S")
             result = _measure(arguments, folder / "result.json")
         if arguments.update_docs:
-            docs.update(result, docs.PAGE)
-            _say(f"updated {docs.PAGE}")
+            docs.update(result, docs.PAGE, docs.TABLES_PAGE)
+            _say(f"updated {docs.PAGE} and {docs.TABLES_PAGE}")
         else:
             _report(result, folder)
     except (BenchError, ReclaimError) as error:
@@ -95,11 +95,11 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--device", type=_device, help="a device's index, or part of its name")
     add("--only", type=_sections, metavar="SECTION[,SECTION]", help=", ".join(tables.TABLES))
-    add("--size", choices=SIZES, help="full (the default) takes about two minutes")
+    add("--size", choices=SIZES, help="full (the default) takes about four minutes")
     add("--validation", action="store_true", default=None, help="check the benchmark's own calls")
     add("--output", type=Path, metavar="DIR", help="default: a new folder in bench-results")
     add("--report", type=Path, metavar="FILE", help="print and draw a stored result.json")
-    add("--update-docs", action="store_true", help="put that result into docs/performance.md")
+    add("--update-docs", action="store_true", help="put that result into the documents")
     return parser
 
 

@@ -1,7 +1,7 @@
 """A result as Markdown."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from bench import targets
@@ -144,8 +144,12 @@ TABLES = {
 }
 
 
-def markdown(result: Result, pictures: Mapping[str, str] | None = None) -> str:
-    """`pictures` gives the link to show below a section's table."""
+def markdown(result: Result) -> str:
+    return f"{summary(result)}\n{sections(result)}"
+
+
+def summary(result: Result) -> str:
+    """The machine and the targets."""
     settings = ", ".join(f"{key}={value}" for key, value in result.settings.items())
     facts = _table(["Item", "Value"], result.machine.items())
     parts = ["### Machine", facts, f"Settings: {_text(settings)}."]
@@ -156,11 +160,14 @@ def markdown(result: Result, pictures: Mapping[str, str] | None = None) -> str:
         parts += ["### Targets", _table(headings, verdicts)]
         if result.settings.get("size") != "full" or result.settings.get("validation"):
             parts.append("The targets are set for a full-size run without validation, unlike this.")
+    return "\n\n".join(parts) + "\n"
+
+
+def sections(result: Result) -> str:
+    parts = []
     for name, table in TABLES.items():
         if name in result.sections:
             parts += [f"### {table.title}", *_section(table, result.sections[name])]
-            if pictures and name in pictures:
-                parts.append(f"![{table.title}]({pictures[name]})")
     return "\n\n".join(parts) + "\n"
 
 

@@ -21,6 +21,9 @@ from reclaim._recycler import Recycler
 from reclaim._resource import Recording, Resource
 from reclaim._service import open_reclaimer
 from reclaim._timeline import Point, Timeline
+from reclaim._version import VERSION as _VERSION
+
+__version__ = _VERSION
 
 __all__ = [
     "NOW",

@@ -73,7 +73,8 @@ def _setting(default: object, allowed: _Flag | _Seconds | _Count) -> Any:
 class Config:
     """A reclaimer's settings. `dataclasses.replace` makes a changed copy.
 
-    A value of the wrong type is a TypeError, and one out of range a ValueError.
+    A value of the wrong type is a TypeError, and one out of range a ValueError. A bool is no
+    number, a count is an int, and NaN and infinity are out of every range.
     """
 
     background: bool = _setting(True, _Flag())
@@ -89,7 +90,7 @@ class Config:
     max_waiters: int = _setting(8, _Count("threads", 0, 1024))
     """How many timelines get a waiter thread each. The rest are polled."""
     thread_safe_allocators: bool = _setting(True, _Flag())
-    """If false, a destroy that has an allocator is owner work, which no waiter thread runs."""
+    """If false, a destroy that has an allocator waits for `collect`: no waiter thread runs it."""
     abandon_on_device_lost: bool = _setting(False, _Flag())
     """After device loss, have `close` leave the objects instead of destroying them."""
     debug: bool = _setting(False, _Flag())

@@ -1,4 +1,11 @@
-"""Whose a pool is: one thread's, or that of whoever has its lock."""
+"""Whose a pool is: one thread's, or that of whoever has its lock.
+
+An unclaimed pool goes to the first thread that names it. A callback, a waiter, `__del__`,
+`weakref.finalize`, `owner=` and all that the cycle collector runs do not count. A signal handler
+does, and so does a plain weakref callback or `ffi.gc` destructor that runs as its last reference
+goes: claim the pool before those can run. A new pool may get the handle value of one that the
+program destroyed itself, and with it that one's owner, unless `create` makes it or it is claimed.
+"""
 
 import contextlib
 import inspect

@@ -9,7 +9,13 @@ from reclaim._timeline import After, Point, Timeline
 
 
 class Queue:
-    """Submits work, and signals its own timeline after each submit."""
+    """Submits work, and signals its own timeline after each submit.
+
+    An object that another thread retires meanwhile either waits for the submit, or makes it raise
+    before anything is sent. The timeline refuses `next`, `signal` and values not yet submitted,
+    because another submit could take them. A point covers only the first physical device of a
+    group, so this refuses `batches` that name another; it cannot tell otherwise.
+    """
 
     def __init__(self, address: int, timeline: Timeline) -> None:
         self._address = address
@@ -51,7 +57,11 @@ class Queue:
         waits for the `after` points, and for the (binary semaphore, stage mask) pairs in `wait`.
         It signals the binary semaphores in `signal`, and `fence`, which the point covers only
         if it is tracked. `batches` is a count and a pointer to VkSubmitInfo or VkSubmitInfo2
-        structs of your own, which go first in the same call.
+        structs of your own, which go first in the same call. Their contents are not marked, and
+        `after` and `wait` cannot go with them.
+
+        A tracked fence takes a second vkQueueSubmit. If that fails three times, the error says that
+        the work is running, and its objects wait for the next submit.
         """
         if self._engine.closed:  # In a forked child, the lock may be held for ever.
             raise self._engine.closed_error()

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 from reclaim import _foreign
 from reclaim._arguments import checked_name, checked_seconds
 from reclaim._config import Config
-from reclaim._core import LaneRef, ReclaimerBase, Source
+from reclaim._core import LaneRef, ReclaimerBase, Source, live_totals
 from reclaim._creation import create_and_track
 from reclaim._diagnose.explain import Explanation, explain_all, explain_object, group_live
 from reclaim._diagnose.statistics import Statistics, take_statistics
@@ -21,7 +21,7 @@ from reclaim._kinds import Kind
 from reclaim._pools import PoolClaim, claim_pool, forget_old_pool
 from reclaim._queue import Queue
 from reclaim._resource import Recording, Resource
-from reclaim._runtime import Runtime
+from reclaim._runtime import Runtime, on_error_exit
 from reclaim._shutdown import Shutdown, note_on
 from reclaim._timeline import After, Point, Timeline
 from reclaim._waits.drain import Drains
@@ -66,6 +66,11 @@ class Reclaimer(ReclaimerBase):
         if hasattr(self, "_shutdown"):
             self._shutdown.abandon()
 
+    def __repr__(self) -> str:
+        state = "closed" if self.closed else "device lost" if self._engine.lost else "open"
+        counts = f"{live_totals(self._engine)[0]} live, {self._engine.outstanding} pending"
+        return f"<Reclaimer of VkDevice {self._runtime.address:#x}, {state}: {counts}>"
+
     def __enter__(self) -> Self:
         return self
 
@@ -73,7 +78,7 @@ class Reclaimer(ReclaimerBase):
         if original is None:
             self.close()
             return
-        self._doubt_unused()
+        self._note_error(original)
         try:
             self.close()
         except Exception as error:
@@ -90,7 +95,10 @@ class Reclaimer(ReclaimerBase):
     # Points
 
     def timeline(self, semaphore: Any = None, *, name: str | None = None) -> Timeline:
-        """Watch your timeline semaphore, or create one. A semaphore has one Timeline."""
+        """Watch your timeline semaphore, or create one. A semaphore has one Timeline.
+
+        On Vulkan 1.2 and later, the reclaimer cannot tell if the feature was not enabled.
+        """
         name = checked_name(name)
         self._require_timelines()
         if semaphore is None:
@@ -254,7 +262,9 @@ class Reclaimer(ReclaimerBase):
     async def retry_allocation(self, allocate: Callable[[], T]) -> T:
         """Return `allocate()`, retrying as garbage is freed if memory or a pool has run out.
 
-        The error is raised again when there is nothing left to wait for.
+        The error is raised again when there is nothing left to wait for, or when the whole backlog
+        has been replaced 64 times over. It knows VK_ERROR_OUT_OF_DEVICE_MEMORY, TOO_MANY_OBJECTS,
+        OUT_OF_POOL_MEMORY, FRAGMENTED_POOL and FRAGMENTATION.
         """
         retry = Retry(self._runtime, allocate)
         await self._runtime.waits.wait(retry.steps)
@@ -273,6 +283,18 @@ class Reclaimer(ReclaimerBase):
 
         Raises ShutdownTimeoutError if something is left, and can then be called again.
         `device_idle=True` is your word that the device is idle, so that everything goes.
+
+        - It runs the collect work of all threads, and what callbacks add meanwhile. Other threads
+          must be done with their pools. The children of a locked pool are left, unless it goes too.
+        - It waits for a running destroy or callback past the time-out, since you are about to
+          destroy the device. A waiter that is blocked on a timeline can add 0.1 s.
+        - Other threads may add 1,024 objects meanwhile, and none while objects are in doubt. After
+          that they get ClosedError.
+        - Objects are in doubt if an exception ends the block, they have no recorded use, and you
+          submit on your own. You count as doing so unless you have a Queue, and every other
+          timeline has only gated its submits.
+        - If the program ends while a daemon thread is in here, that call stops. One from a
+          `__del__` during finalization waits no longer than its time-out.
         """
         self._runtime.waits.block(partial(self._shutdown.steps, device_idle))
         if not self._engine.forked:
@@ -332,7 +354,9 @@ class Reclaimer(ReclaimerBase):
     def _view(self, lane: LaneRef, semaphore: Any) -> Timeline:
         return (lane.view and lane.view()) or Timeline(lane, self, semaphore)
 
-    def _doubt_unused(self) -> None:
+    def _note_error(self, error: BaseException) -> None:
+        for listener in list(on_error_exit):
+            listener(self._runtime.address, error)
         self._shutdown.doubt_unused(has_queues=bool(self._queues))
 
     def _timeout_error(self, action: str, timeout: float | None) -> TimeoutError:

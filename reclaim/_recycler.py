@@ -41,6 +41,9 @@ class Recycler(Generic[Item]):
     An item is a Resource, or any object with a `resource` attribute, such as a buffer with its
     mapped memory. At most `max_objects` and `max_bytes` are kept, idle or in flight, each for at
     most `max_age` seconds after its release; the rest are retired. Safe to use from any thread.
+
+    Over a cap, the oldest idle objects go, or the one just released if too few are idle. If the
+    reclaimer closes first, it destroys what is kept.
     """
 
     def __init__(
@@ -63,6 +66,10 @@ class Recycler(Generic[Item]):
         self._by_key: dict[Hashable, dict[_Entry[Item], None]] = {}
         self._bytes = 0
         self._closed = False
+
+    def __repr__(self) -> str:
+        state = ", closed" if self._closed else ""
+        return f"<Recycler: {len(self._kept)} objects, {self._bytes} bytes{state}>"
 
     def __len__(self) -> int:
         """How many objects are kept, idle or in flight."""
@@ -87,7 +94,8 @@ class Recycler(Generic[Item]):
     ) -> None:
         """Hand `item` over, to be acquired under `key` once `after` and its uses are reached.
 
-        Under `Frames`, leaving `after` out means this frame. `size` is by default the tracked one.
+        Its holders' uses count too. Under `Frames`, leaving `after` out means this frame. `size` is
+        by default the tracked one. A second release is an AlreadyRetiredError.
         """
         resource = item if isinstance(item, Resource) else getattr(item, "resource", None)
         if not isinstance(resource, Resource):

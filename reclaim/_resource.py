@@ -16,7 +16,7 @@ class Resource(ResourceBase):
         return f"<Resource {self._describe()}, {self._status}>"
 
     async def wait_destroyed(self) -> None:
-        """Wait until the object is destroyed, running this thread's owner work meanwhile."""
+        """Wait until the object is destroyed, collecting meanwhile."""
         await self._engine.runtime.waits.wait(self._steps)
 
     def _steps(self, wait: Wait) -> Steps:
@@ -39,6 +39,9 @@ class Recording(RecordingBase):
     """Covers work that has no point yet. See `Reclaimer.recording`."""
 
     __slots__ = ("_ended",)
+
+    def __repr__(self) -> str:
+        return f"<Recording, {'ended' if getattr(self, '_ended', False) else 'open'}>"
 
     def end(self, after: After) -> None:
         """Say at which points the work is complete. See `Reclaimer.recording`."""

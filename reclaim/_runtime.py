@@ -25,6 +25,8 @@ _FEWEST_FREES = 256
 
 # Called with the address of the device, for each reclaimer that is made.
 on_attach: list[Callable[[int], None]] = []
+# Called with that and the exception that ends a reclaimer's block, before it closes.
+on_error_exit: list[Callable[[int, BaseException], None]] = []
 
 
 class Collected(NamedTuple):
@@ -37,7 +39,7 @@ class Runtime:
     def __init__(self, device: Any, config: Config, get_device_proc_addr: Any) -> None:
         address = dispatchable_address(device, "VkDevice")
         commands = resolve_commands(address, get_device_proc_addr)
-        self.config = config
+        self.address, self.config = address, config
         self.has_timelines = all(commands[name] for name in TIMELINE_COMMANDS)
         self.engine = EngineRef(
             address,

@@ -35,7 +35,7 @@ async def open_reclaimer(
         reclaimer.__exit__(type(original), original, None)
         raise
     except BaseException as original:
-        reclaimer._doubt_unused()
+        reclaimer._note_error(original)
         try:
             await loop.run_shielded(partial(_close, reclaimer))
         except Exception as error:

@@ -61,7 +61,10 @@ class Timeline(TimelineBase):
 
     @property
     def semaphore(self) -> Any:
-        """The VkSemaphore, or None. One that the reclaimer made lasts as long as this Timeline."""
+        """The VkSemaphore, or None. One that the reclaimer made lasts as long as this Timeline.
+
+        That one is a handle of the `vulkan` package if the device is, and otherwise an int.
+        """
         return self._semaphore
 
     @property
@@ -83,7 +86,11 @@ class Timeline(TimelineBase):
         return self._next()
 
     def signal(self, value: int) -> None:
-        """Raise the counter to `value` from the host."""
+        """Raise the counter to `value` from the host.
+
+        Keeping the rise within the device's maxTimelineSemaphoreValueDifference, which is at least
+        2**31 - 1, is up to you.
+        """
         self._refuse_unless_free("signal")
         engine = self._runtime.engine
         if engine.closed:

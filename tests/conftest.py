@@ -1,4 +1,4 @@
-"""Fixtures: a validated device for each test, a call spy, and reclaimers on them."""
+"""What the project's tests add to the public fixtures, and their run on both event loops."""
 
 import asyncio
 import contextlib
@@ -9,44 +9,11 @@ import os
 import pytest
 import structlog.testing
 
-from reclaim import Config, Reclaimer
-from reclaim.testing import CallSpy, HeadlessDevice
+from reclaim import Config
 
 from rig import Rig
-from support import false_alarms, preferred_device, take_messages
 
-
-@pytest.fixture
-def make_gpu():
-    """Make devices with HeadlessDevice's options. A message left at the end fails the test."""
-
-    def close_and_check(gpu):
-        gpu.close()
-        for rule in false_alarms():
-            take_messages(gpu, rule)
-        if gpu.messages:
-            pytest.fail("unexpected validation messages:\n" + "\n".join(gpu.messages))
-
-    with contextlib.ExitStack() as cleanup:
-
-        def make(**options):
-            gpu = HeadlessDevice(**{"device": preferred_device(), **options})
-            cleanup.callback(close_and_check, gpu)
-            return gpu
-
-        yield make
-
-
-@pytest.fixture
-def gpu(make_gpu):
-    return make_gpu()
-
-
-@pytest.fixture
-def spy():
-    spy = CallSpy()
-    yield spy
-    spy.restore()  # Raises what a hook raised.
+pytest_plugins = ["reclaim.testing.fixtures"]
 
 
 @pytest.fixture(params=[True, False], ids=["background", "foreground"])
@@ -73,10 +40,9 @@ def rig(make_rig, background):
 
 
 @pytest.fixture
-def reclaimer(gpu):
-    """One without threads, so that objects go only in `collect`."""
-    with Reclaimer(gpu.device, Config(background=False)) as reclaimer:
-        yield reclaimer
+def reclaim_config():
+    """No threads, so that the objects of `reclaimer` go only in `collect`."""
+    return Config(background=False)
 
 
 @pytest.fixture

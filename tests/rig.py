@@ -36,6 +36,7 @@ class Rig:
 
     def finish(self):
         self.spy.restore()
+        self.gpu._open_gates()
         self.gpu._wait_idle()
         self.reclaimer.close(device_idle=True)
 

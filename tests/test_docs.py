@@ -9,6 +9,58 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BESIDE_THE_CODE = [ROOT / "CHANGELOG.md", ROOT / "bench/README.md", *ROOT.glob("reclaim/**/*.md")]
+
+# What runs the functions that a page only defines.
+CALLERS = {
+    "README.md": """
+from reclaim.testing import HeadlessDevice
+with HeadlessDevice() as gpu:
+    upload(gpu.device, gpu.queue, [])
+assert not gpu.messages
+""",
+    "frame-loops.md": """
+class Window:
+    views, drawn_size, sizes = [], None, iter([(32, 32), (0, 0), (32, 32), (48, 32)])
+    def framebuffer_size(self):
+        return next(self.sizes)
+    def swapchain_info(self, width, height):
+        return vk.VkSwapchainCreateInfoKHR(
+            surface=gpu.surface, minImageCount=4, imageFormat=vk.VK_FORMAT_B8G8R8A8_UNORM,
+            imageExtent=vk.VkExtent2D(width, height), imageArrayLayers=1, preTransform=1,
+            imageUsage=vk.VK_IMAGE_USAGE_COLOR_ATTACHMENT_BIT, compositeAlpha=1, presentMode=2,
+        )
+    def view_info(self, image):
+        return vk.VkImageViewCreateInfo(
+            image=image, viewType=1, format=vk.VK_FORMAT_B8G8R8A8_UNORM, subresourceRange=whole
+        )
+    def record(self, slot, view):
+        info = vk.VkCommandBufferAllocateInfo(commandPool=pool.handle, commandBufferCount=1)
+        commands = reclaimer.create(vk.vkAllocateCommandBuffers, info).handle
+        change = vk.VkImageMemoryBarrier(
+            newLayout=vk.VK_IMAGE_LAYOUT_PRESENT_SRC_KHR, subresourceRange=whole,
+            image=swapchain.images[self.views.index(view)],
+        )
+        vk.vkBeginCommandBuffer(commands, vk.VkCommandBufferBeginInfo())
+        vk.vkCmdPipelineBarrier(commands, 0x400, 0x400, 0, 0, None, 0, None, 1, [change])
+        vk.vkEndCommandBuffer(commands)
+        return commands
+
+whole, window = vk.VkImageSubresourceRange(1, 0, 1, 0, 1), Window()
+with HeadlessDevice(presentation=True) as gpu, reclaim.Reclaimer(gpu.device) as reclaimer:
+    queue = reclaimer.queue(gpu.queue)
+    pool = reclaimer.create(vk.vkCreateCommandPool, vk.VkCommandPoolCreateInfo())
+    if gpu.surface is not None:
+        with (
+            Frames(reclaimer, queue) as frames,
+            Swapchain(frames, gpu.device, gpu.queue, present_fences=has_fences) as swapchain,
+        ):
+            for _ in range(4):
+                show(frames, swapchain, window)
+        assert window.drawn_size == (48, 32)
+assert not gpu.messages, gpu.messages
+""",
+}
 
 
 def blocks(page, language):
@@ -23,8 +75,10 @@ def anchors(page):
 def run_examples(page, folder):
     """A page's blocks continue each other, so they are one program."""
     program = folder / "example.py"
-    program.write_text("\n".join(blocks(page, "python")), "utf-8")
+    program.write_text("\n".join([*blocks(page, "python"), CALLERS.get(page.name, "")]), "utf-8")
     command = [sys.executable, "-W", "error", program]
+    if page.name == "testing.md":
+        command[3:3] = ["-m", "pytest", "-p", "no:cacheprovider", "-p", "no:asyncio"]
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=60)
 
 
@@ -48,7 +102,7 @@ def test_the_explanation_shown_is_the_one_printed(tmp_path):
     assert without_figures(blocks(page, "text")[0]) in without_figures(printed)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + BESIDE_THE_CODE, ids=lambda p: str(p.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https://)([^)\s]+)\)", page.read_text("utf-8")):
         name, _, anchor = target.partition("#")
@@ -63,7 +117,8 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_architecture_page_names_only_files_that_exist():
-    text = (ROOT / "docs/architecture.md").read_text("utf-8")
+    pages = "docs/architecture.md", "reclaim/README.md"
+    text = "".join((ROOT / page).read_text("utf-8") for page in pages)
     names = re.findall(r"`([\w/]+\.(?:py|pyx|pxi))`", text)
     assert names
     assert [name for name in names if not any((ROOT / "reclaim").rglob(name))] == []

@@ -14,6 +14,7 @@ import reclaim
 import reclaim.auto
 import reclaim.frames
 import reclaim.testing
+import reclaim.testing.fixtures
 
 ROOT = Path(__file__).parent.parent
 
@@ -57,6 +58,10 @@ def interface():
             yield path + (signature(value) if name in made_by_users or not is_class else "")
             for member in members(value) if is_class else ():
                 yield f"{path}.{member}{signature(getattr(value, member, None))}"
+    yield "reclaim.__version__"
+    for name, value in vars(reclaim.testing.fixtures).items():
+        if "fixture" in type(value).__name__.lower():
+            yield f"reclaim.testing.fixtures.{name}"
 
 
 def still_holds(promised, present):
@@ -98,6 +103,31 @@ def test_the_public_interface_is_the_promised_one():
 )
 def test_a_signature_may_only_widen(present, holds):
     assert still_holds("f(a, b=1, *, d=3)", present) == holds
+
+
+def test_the_version_is_the_first_in_the_changelog():
+    releases = re.findall(r"(?m)^## (\S+)", (ROOT / "CHANGELOG.md").read_text("utf-8"))
+    assert reclaim.__version__ == releases[0]
+
+
+@pytest.mark.parametrize("module", [reclaim, reclaim.frames, reclaim.testing])
+def test_every_public_class_has_a_repr_of_its_own(module):
+    classes = [value for name in module.__all__ if isinstance(value := getattr(module, name), type)]
+    assert [each for each in classes if each.__repr__ is object.__repr__] == []
+
+
+def test_a_repr_gives_the_state(gpu, reclaimer, spy):
+    gate, recording = gpu.gate(), reclaimer.recording()
+    frames, recycler = reclaim.frames.Frames(reclaimer), reclaim.Recycler(reclaimer)
+    recycler.release("key", reclaimer.track(gpu.create_buffer(), size=8), reclaim.NOW)
+    objects = gate, recording, frames, recycler, reclaimer, spy, gpu
+    before = list(map(repr, objects))
+    assert before[3] == "<Recycler: 1 objects, 8 bytes>"
+    assert before[4].endswith(", open: 1 live, 0 pending>")
+    recording.end(reclaim.NOW)
+    for each in (recycler, frames, reclaimer, gpu):
+        each.close()
+    assert not set(before) & set(map(repr, objects))
 
 
 def test_every_public_name_is_in_the_manual():

@@ -4,6 +4,8 @@ import graphlib
 import pickle
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -84,3 +86,11 @@ def test_the_lint_check_finds_a_breach_of_the_engines_boundary(tmp_path, path, a
         file.write(f"\n\n{addition}\n")
     (found,) = check_engine.faults(core)
     assert fault in found
+
+
+def test_a_clone_without_a_built_core_says_in_one_line_why_it_cannot_run(tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / "reclaim", ignore=shutil.ignore_patterns("*.so", "*.pyd"))
+    command = [sys.executable, "-m", "reclaim", "doctor"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    (line,) = done.stderr.splitlines()
+    assert (done.returncode, "no core built" in line, "python -P" in line) == (1, True, True)

@@ -26,8 +26,8 @@ _WHY: dict[Reason, Why] = {
 _WORDS: dict[Why, str] = {
     "holder": "held",
     "recording": "waiting for an open recording or frame to end",
-    "owner_work": "owner work that waits for a call of collect()",
-    "pool": "owner work that waits for collect() on its pool's thread, or for the pool's lock",
+    "owner_work": "due, and waiting for a call of collect()",
+    "pool": "due, and waiting for collect() on its pool's thread, or for the pool's lock",
     "outbox": "due, and waiting for the program's next call on its pool or with its allocator",
     "due": "due, and waiting only for a waiter or collect() to get there",
     "live": "live: not retired yet",

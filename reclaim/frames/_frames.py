@@ -51,7 +51,10 @@ class Frames:
     Each retire or defer whose `after` is None, on any thread, waits for the
     frames in flight and for the one being recorded. A frame covers what was submitted through
     `queue` by the time it ends, and the points given to `Frame.submitted`. Each frame starts with
-    `reclaimer.collect(budget)`.
+    `reclaimer.collect(budget)`, so errors of deferred callbacks come out there.
+
+    A retire with an `after`, even NOW, takes no notice of the frames. `reserve_sync` does not wait
+    for what the current frame has retired, so one frame's garbage can exceed the cap.
     """
 
     def __init__(
@@ -86,6 +89,10 @@ class Frames:
         # One recording is always open. A loader thread or a finalizer cannot know whether it
         # runs between two frames, and its retire must not mean NOW if it does.
         self._recording = reclaimer.recording(NOW)
+
+    def __repr__(self) -> str:
+        state = ", closed" if self._closed else ""
+        return f"<Frames: {self._begun} begun, {len(self._slots)} in flight at most{state}>"
 
     @property
     def points(self) -> tuple[Point, ...]:

@@ -3,6 +3,13 @@
 A render timeline says nothing about a present. Only two things prove that one is over: its
 present fence, or the fence of a later acquire of the same image. Each image gets new semaphores,
 which hold their swapchain, so a swapchain goes exactly when its last semaphore has its proof.
+Everything also waits for the frames that were in flight when it was retired.
+
+Without present fences this follows Khronos' swapchain recreation sample: an old swapchain goes once
+a present to a later one is proven over. Where no acquire follows, Vulkan has no proof at all; see
+https://docs.vulkan.org/guide/latest/swapchain_semaphore_reuse.html. After a frame that acquires an
+image and skips it, validation layer 1.4.309 can report a semaphore as in use although its image has
+been acquired again. Plain Vulkan calls draw the same message.
 """
 
 import itertools
@@ -38,6 +45,10 @@ class Swapchain:
     `present_fences` says whether `device` has the swapchainMaintenance1 feature enabled. `lock` is
     held around each call on `vk_queue`; the default is `reclaimer.queue(vk_queue).lock`.
     There is no VkSwapchainKHR until the first `recreate`.
+
+    A suboptimal result, an out-of-date one and the loss of exclusive full screen only set `stale`.
+    A lost surface, a lost device and a lack of memory set it too, and raise the binding's error.
+    After a lost surface, close this and its Frames, and drain before you destroy the surface.
     """
 
     def __init__(
@@ -87,6 +98,10 @@ class Swapchain:
         self._unproven: dict[int, list[Resource]] = {}
         self._unproven_earlier: list[list[Resource]] = []
 
+    def __repr__(self) -> str:
+        state = "closed" if self._closed else "stale" if self.stale else "current"
+        return f"<Swapchain of {len(self._images)} images, {state}>"
+
     @property
     def resource(self) -> Resource | None:
         """The current VkSwapchainKHR, for image views to hold. Never retire it yourself."""
@@ -102,7 +117,7 @@ class Swapchain:
         """Whether to `recreate` before the next acquire.
 
         True with no swapchain, one that is out of date or suboptimal, or an image that was
-        acquired and not presented.
+        acquired and not presented. Suboptimal counts once the earlier swapchains have their proof.
         """
         # A suboptimal swapchain still works: using it on lets the ones before it go.
         worth_replacing = self._suboptimal and not self._unproven_earlier
@@ -111,7 +126,8 @@ class Swapchain:
     def recreate(self, create_info: Any) -> None:
         """Create a swapchain from a VkSwapchainCreateInfoKHR, and retire the current one.
 
-        Fills in `oldSwapchain`, and never waits.
+        Fills in `oldSwapchain`, and never waits. If the driver fails, no swapchain is current,
+        because Vulkan retires the old one even then.
         """
         vk = self._vk
         self._check_open()
@@ -159,7 +175,8 @@ class Swapchain:
     def present(self, image: SwapchainImage) -> None:
         """Present `image` once `image.rendered` is signalled, by work that is already submitted.
 
-        Out of date and suboptimal are no errors: they set `stale`.
+        Out of date and suboptimal are no errors: they set `stale`. It blocks for as long as the
+        driver does, also on an event loop.
         """
         vk = self._vk
         self._check_open()

@@ -28,6 +28,9 @@ class Gate:
         self._lock = threading.Lock()
         self._opened = False
 
+    def __repr__(self) -> str:
+        return f"<Gate, {'open' if self._opened else 'shut'}>"
+
     def open(self) -> None:
         """Let the work run. Any thread may call this, any number of times."""
         with self._lock:
@@ -107,6 +110,9 @@ class HeadlessDevice:
             cleanup.callback(vk.vkDestroyDevice, self.device, None)
             self.queue = vk.vkGetDeviceQueue(self.device, self.queue_family, 0)
             self._cleanup = cleanup.pop_all()
+
+    def __repr__(self) -> str:
+        return f"<HeadlessDevice {self.name!r}, {'closed' if self._closed else 'open'}>"
 
     def __enter__(self) -> Self:
         return self
@@ -193,15 +199,20 @@ class HeadlessDevice:
         """Open every gate, wait for the queue, and destroy the device. Close reclaimers first."""
         if self._closed:
             return
-        for gate in self._gates:
-            gate.open()
+        self._open_gates()
         self._wait_idle()
         self._closed = True
         for gate in self._gates:
             vk.vkDestroySemaphore(self.device, gate.semaphore, None)
         self._cleanup.close()
 
+    def _open_gates(self) -> None:
+        for gate in () if self._closed else self._gates:
+            gate.open()
+
     def _wait_idle(self) -> None:
+        if self._closed:
+            return
         # vkDeviceWaitIdle alone would hang on work that waits for a value that nobody signals.
         with self._queue_lock, contextlib.suppress(vk.VkErrorDeviceLost):
             fence = vk.vkCreateFence(self.device, vk.VkFenceCreateInfo(), None)

@@ -35,6 +35,15 @@ def has_validation_layer() -> bool:
 
 
 @functools.cache
+def false_alarms() -> tuple[str, ...]:
+    """What a 1.3 layer reports once a signal has skipped a value that a thread waited for."""
+    for layer in vk.vkEnumerateInstanceLayerProperties():
+        if layer.layerName == VALIDATION_LAYER and api_version(layer.specVersion) <= (1, 3):
+            return "VUID-VkSemaphoreSignalInfo-value-03259", "VkSemaphore-state-timeout"
+    return ()
+
+
+@functools.cache
 def _message_callback() -> Any:
     # The binding's own trampoline serves one messenger only. This one finds the instance's inbox
     # through the user pointer, and is never freed.

@@ -10,6 +10,7 @@ import traceback
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from reclaim._resource import Resource
 from reclaim.testing._binding import address, vk
 from reclaim.testing._commands import COMMANDS, Command, ffi
 
@@ -78,6 +79,9 @@ class CallSpy:
         self.get_device_proc_addr = address(self._resolver)
         _spies.append(self)
 
+    def __repr__(self) -> str:
+        return f"<CallSpy: {len(self._calls)} calls, {len(self._destroyed)} handles destroyed>"
+
     @property
     def calls(self) -> list[Call]:
         """Every call so far, in order of entry."""
@@ -91,8 +95,12 @@ class CallSpy:
         return self._destroyed.copy()
 
     def count(self, handle: Any) -> int:
-        """How often `handle` was destroyed. Drivers reuse values, so make all objects first."""
-        return self.destroyed.count(address(handle))
+        """How often a handle or Resource was destroyed.
+
+        Drivers reuse values, so make all objects first.
+        """
+        value = handle._value if isinstance(handle, Resource) else address(handle)
+        return self.destroyed.count(value)
 
     def wait_for(self, predicate: Callable[[], _T], timeout: float = 10.0) -> _T:
         """Block until `predicate()` is true, and return its value, or raise TimeoutError."""

@@ -151,7 +151,9 @@ def test_updating_the_docs_replaces_only_the_marked_block(tiny_run, tmp_path):
     before, rest = page.read_text().split("<!-- figures -->\n")
     after = rest.split("<!-- /figures -->\n")[1]
     page.write_text(f"{before}<!-- figures -->\nstale\n<!-- /figures -->\n{after}")
-    docs.update(result, page)
+    tables_page = Path(shutil.copy(docs.TABLES_PAGE, tmp_path))
+    docs.update(result, page, tables_page)
+    assert tables.sections(result) in tables_page.read_text()
     text = page.read_text()
     assert text.startswith(before + "<!-- figures -->\n\n### Machine")
     assert text.endswith("<!-- /figures -->\n" + after)
@@ -171,7 +173,7 @@ def test_a_partial_run_or_a_missing_marker_leaves_the_page_alone(tmp_path, text,
     page = tmp_path / "page.md"
     page.write_text(text)
     with pytest.raises(results.BenchError, match=cause):
-        docs.update(results.load(store(tmp_path, VERSION_1)), page)
+        docs.update(results.load(store(tmp_path, VERSION_1)), page, page)
     assert page.read_text() == text
 
 
@@ -217,7 +219,7 @@ BAD_FILES = {
     "empty": (b"", "Expecting value"),
     "cut short": (json.dumps(VERSION_1).encode()[:-9], "line 1"),
     "binary": (PNG, "decode"),
-    "deeply nested": (b"[" * 100_000, "recursion"),
+    "deeply nested": (b"[" * 100_000, "while decoding"),
     "other JSON": (b"[1]", "lacks"),
     "newer": (changed("version", to=2), "version is 2"),
     "no sections": (changed("sections", to=None), "sections must be"),

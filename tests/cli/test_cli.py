@@ -10,7 +10,7 @@ import sys
 import pytest
 import vulkan as vk
 
-from reclaim import Config, Kind
+from reclaim import Config, Kind, __version__
 from reclaim.cli import _demo, _devices, main
 
 from support import preferred_device
@@ -66,7 +66,7 @@ def one_line(text):
 @pytest.mark.usefixtures("no_loader")
 def test_help_and_version_need_no_vulkan(reclaim):
     version, help_text = reclaim("--version"), reclaim("--help")
-    assert (version.returncode, version.stdout) == (0, "reclaim 0.1.0\n")
+    assert (version.returncode, version.stdout) == (0, f"reclaim {__version__}\n")
     assert help_text.returncode == 0
     assert all(command in help_text.stdout for command, *_ in COMMANDS)
 

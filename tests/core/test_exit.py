@@ -122,6 +122,7 @@ def test_a_reclaimer_may_be_finalized_at_any_step_of_its_monitor():
                 if next(calls) == step:
                     made.wait()
                     reclaimers.clear()
+                    gc.collect()  # Without a GIL, its maker would get to finalize it.
 
             threading.setprofile(lambda frame, *_: is_monitoring(frame) and finalize())
             reclaimers = [reclaim.Reclaimer(gpu.device, reclaim.Config(stall_after=0.004))]

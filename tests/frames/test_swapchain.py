@@ -179,10 +179,9 @@ def acquire_withholding(fences):
 def test_100_recreations_with_frames_in_flight(open_window, spy, fences, background):
     allocator = CountingAllocator()
     window = open_window(fences, background=background, allocator=allocator)
-    swapchains = [window.recreate()]
+    swapchains, unproven, most_unproven = [window.recreate()], 0, 0
     for number in range(100):
-        for _ in range(number % 3):
-            window.show()
+        indices = [window.show().index for _ in range(number % 3)]
         gate = window.gpu.gate()
         with window.frames.begin_sync(timeout=10) as frame:
             image = window.swapchain.acquire_sync()
@@ -193,12 +192,17 @@ def test_100_recreations_with_frames_in_flight(open_window, spy, fences, backgro
             in_flight = window.queue.submit([])
         with window.frames.begin_sync(timeout=10):
             swapchains.append(window.recreate(width=32 + number))
+        # The fallback's proof needs an image to come back, and which one comes is the driver's
+        # choice: on a busy machine, the last one is often still being presented.
+        came_back = len({*indices, image.index}) <= len(indices)
+        unproven = 1 if fences or came_back else min(unproven + 1, _MOST_UNPROVEN)
+        most_unproven = max(most_unproven, unproven)
         window.reclaimer.collect()
         held = not in_flight.reached and not swapchains[-2].destroyed
         gate.open()
         assert held
         if not background:
-            assert sum(not each.destroyed for each in swapchains) <= 4
+            assert sum(not each.destroyed for each in swapchains) <= most_unproven + 3
     window.close()
     commands = [call.command for call in spy.calls]
     assert commands.count("vkDestroySwapchainKHR") == 101

@@ -395,8 +395,8 @@ def test_the_fixtures_fail_a_leak_and_a_forbidden_skip(tmp_path):
         "def test_skip(gpu): support.require(gpu, reclaim.Kind.TENSOR_ARM)\n"
         "async def test_async_skip(gpu): test_skip(gpu)\n"
     )
-    command = "-m", "pytest", "-q", "-o", "trio_mode=true", str(tmp_path)
+    command = "-m", "pytest", "-q", "-o", "trio_mode=true", "-p", "no:asyncio", str(tmp_path)
     report = run_python(*command, RECLAIM_REQUIRE_ALL_KINDS="1")
     assert "has not been destroyed" in report.stdout
     assert "forbids this skip: VkTensorARM needs VK_ARM_tensors" in report.stdout
-    assert "2 failed, 1 passed, 1 error" in report.stdout
+    assert "3 failed, 1 passed, 1 error" in report.stdout

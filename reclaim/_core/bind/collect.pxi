@@ -66,7 +66,7 @@ cdef class CollectPass:
         return must_stop(&self.state)
 
     def run_lanes(self, bint destroy):
-        """Read the counters and move what is due. Without `destroy`, only sort out owner work."""
+        """Read the counters and move what is due. Without `destroy`, only sort out collect work."""
         with nogil:
             engine_run_lanes(self.owner.engine, &self.state, OWNER if destroy else SORTER)
 

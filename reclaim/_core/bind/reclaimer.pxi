@@ -16,7 +16,10 @@ cdef class ReclaimerBase:
     ):
         """Hand an object over, with the allocator that it was created with.
 
-        It is retired by `Resource.retire`, when `owner` is collected, or at `close`.
+        It is retired by `Resource.retire`, when `owner` is collected, or at `close`. The
+        allocator's struct is copied, and the object that you passed is kept until the destroy. Each
+        track is one life with one destroy; if a driver gives two objects the same value, that value
+        alone is refused, and you pass the Resource.
         """
         if name is not None and type(name) is not str:
             name = checked_name(name)
@@ -79,7 +82,9 @@ cdef class ReclaimerBase:
     def defer(self, callback, after=None, *, size=0):
         """Call `callback()` from a `collect` once `after` is reached, in order with that point.
 
-        `after` may be or include a Resource, which stands for its destroy.
+        `after` may be or include a Resource, which stands for its destroy, and which can then not
+        be detached. Handles retired later for the same point wait for the callback. If a waiter has
+        yet to destroy what is ahead of it, it runs in the next `collect`.
         """
         check_callback(callback)
         cdef ResourceBase resource = resource_new(self._engine, 0, CALLBACK, callback)
@@ -92,7 +97,8 @@ cdef class ReclaimerBase:
     def collect(self, budget=None):
         """Run what is due and is this thread's to run. Returns how many objects it destroyed.
 
-        It never waits for the GPU, and overruns `budget` seconds by at most one destroy.
+        It never waits for the GPU, and overruns `budget` seconds by at most one destroy, free or
+        callback. It also returns if other threads retire faster than it destroys.
         """
         if budget is not None and not (type(budget) is float and <double>budget >= 0):
             budget = checked_seconds(budget, "budget")

@@ -66,6 +66,10 @@ cdef class ResourceBase:
         return "live" if status.is_live else "pending"
 
     @property
+    def _value(self):
+        return self.tracked.record.handle
+
+    @property
     def _size(self):
         return self.tracked.record.size
 
@@ -132,7 +136,10 @@ cdef class ResourceBase:
             retire_resources(self._engine, [self], read_after(self._engine, after), 0, force)
 
     def detach(self):
-        """Hand the object back to the caller, who must now destroy it. Returns its handle."""
+        """Hand the object back to the caller, who must now destroy it. Returns its handle.
+
+        What it held stays until its recorded uses are complete.
+        """
         cdef Objection objection = engine_detach(self._engine.engine, self.tracked)
         if objection == AWAITED:
             raise ValueError(

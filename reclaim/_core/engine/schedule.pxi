@@ -9,9 +9,9 @@ cdef enum Verdict:
     VANISH
 
 cdef enum Runner:
-    WAITER  # Destroys whatever is no owner work.
+    WAITER  # Destroys whatever is no collect work.
     OWNER  # Destroys all.
-    SORTER  # Destroys nothing: only brings owner work to where `collect` finds it.
+    SORTER  # Destroys nothing: only brings collect work to where `collect` finds it.
 
 
 cdef inline bint reached(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
