@@ -8,9 +8,8 @@ from collections.abc import AsyncIterator, Callable
 from typing import Any, NoReturn
 
 from reclaim._waits import hub
-from reclaim._waits.loops import Job
 from reclaim._waits.pipe import Pipe
-from reclaim._waits.steps import Wait
+from reclaim._waits.steps import Job, Wait
 
 Cancelled = asyncio.CancelledError
 identity = asyncio.get_running_loop

@@ -1,15 +1,13 @@
 """Finds the running event loop's end. Neither trio nor asyncio is imported before it runs."""
 
-import importlib
-from collections.abc import Callable, Coroutine, Hashable
+from collections.abc import Hashable
 from contextlib import AbstractAsyncContextManager
-from typing import Any, NoReturn, Protocol, TypeAlias
+from typing import NoReturn, Protocol
 
 import sniffio
 
 from reclaim._waits import hub
-
-Job: TypeAlias = Callable[[], Coroutine[Any, Any, None]]
+from reclaim._waits.steps import Job
 
 
 class Loop(Protocol):
@@ -45,13 +43,23 @@ def running_loop() -> Loop:
     except sniffio.AsyncLibraryNotFoundError:
         name = "no event loop"
     if name not in _ends:
-        if name not in ("trio", "asyncio"):
-            raise RuntimeError(
-                f"this call needs a task of trio or asyncio, and runs under {name}; "
-                "without one, use its _sync form"
-            )
-        _ends[name] = importlib.import_module(f"reclaim._waits.{name}_loop")
+        _ends[name] = _import_end(name)
     return _ends[name]
+
+
+def _import_end(name: str) -> Loop:
+    if name == "trio":
+        from reclaim._waits import trio_loop
+
+        return trio_loop
+    if name == "asyncio":
+        from reclaim._waits import asyncio_loop
+
+        return asyncio_loop
+    raise RuntimeError(
+        f"this call needs a task of trio or asyncio, and runs under {name}; "
+        "without one, use its _sync form"
+    )
 
 
 def current_task() -> Hashable | None:

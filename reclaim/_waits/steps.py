@@ -4,8 +4,8 @@ A wait is a generator. It checks its condition, and yields the longest pause bef
 check again, or None to pause until its `Wait` fires or a topic that it listens for is rung.
 """
 
-from collections.abc import Callable, Generator, Hashable
-from typing import TypeAlias
+from collections.abc import Callable, Coroutine, Generator, Hashable
+from typing import Any, TypeAlias
 
 from reclaim._core import EngineRef, Topic, WaitRef
 
@@ -31,3 +31,4 @@ class Wait(WaitRef):
 
 Steps: TypeAlias = Generator[float | None, None, None]
 Plan: TypeAlias = Callable[[Wait], Steps]
+Job: TypeAlias = Callable[[], Coroutine[Any, Any, None]]

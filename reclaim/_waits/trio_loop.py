@@ -8,8 +8,7 @@ from typing import NoReturn
 import trio
 
 from reclaim._waits import hub
-from reclaim._waits.loops import Job
-from reclaim._waits.steps import Wait
+from reclaim._waits.steps import Job, Wait
 
 Cancelled = trio.Cancelled
 identity = trio.lowlevel.current_trio_token
