@@ -56,6 +56,7 @@ prepare_system() {
       packages+=(python3 python3-dev python3-venv)
     fi
     [[ $1 == lint ]] || packages+=(libvulkan1 mesa-vulkan-drivers vulkan-validationlayers)
+    [[ $1 != test ]] || packages+=(xvfb libx11-6 libx11-xcb1) # For the example's window.
     [[ $1 != check-install ]] || packages+=(git)
     install_packages "${packages[@]}"
   fi
