@@ -1,27 +1,25 @@
-"""The plain Vulkan behind both examples: buffers, images, pipelines, commands and a PNG writer.
+"""The plain Vulkan behind the examples: buffers, images, pipelines and commands.
 
 Each function returns one object to retire. Its parts are already retired, and held by it.
 To rebuild a shader: glslangValidator -V shaders/round.frag -o shaders/round.frag.spv
 """
 
-import struct
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import vulkan as vk
+from device import Gpu
 
 from reclaim import Reclaimer, Resource
-from reclaim.testing import HeadlessDevice
 
 SHADERS = Path(__file__).parent / "shaders"
-FORMAT = vk.VK_FORMAT_R8G8B8A8_UNORM
+RGBA, BGRA = vk.VK_FORMAT_R8G8B8A8_UNORM, vk.VK_FORMAT_B8G8R8A8_UNORM
 EVERY_STAGE = vk.VK_PIPELINE_STAGE_ALL_COMMANDS_BIT
 UNDEFINED = vk.VK_IMAGE_LAYOUT_UNDEFINED
-SOURCE = vk.VK_IMAGE_LAYOUT_TRANSFER_SRC_OPTIMAL
 DESTINATION = vk.VK_IMAGE_LAYOUT_TRANSFER_DST_OPTIMAL
 SAMPLED = vk.VK_IMAGE_LAYOUT_SHADER_READ_ONLY_OPTIMAL
+DRAWN = vk.VK_IMAGE_LAYOUT_COLOR_ATTACHMENT_OPTIMAL
 
 # The binding copies a struct without what it points to, so nested ones are given names here and
 # below. Built inline, they could be collected before the call.
@@ -55,7 +53,7 @@ class Bindings:
 
 @dataclass
 class Canvas:
-    """A framebuffer and its image."""
+    """A framebuffer on a swapchain image."""
 
     resource: Resource
     image: Any
@@ -71,15 +69,12 @@ def owning(whole: Resource, *parts: Resource) -> Resource:
 
 
 class Toolkit:
-    """What both examples need. Its layouts last until the reclaimer closes."""
+    """What every example needs. Its layouts last until the reclaimer closes."""
 
-    def __init__(
-        self, gpu: HeadlessDevice, reclaimer: Reclaimer, descriptor_type: int, stage: int
-    ) -> None:
+    def __init__(self, gpu: Gpu, reclaimer: Reclaimer, descriptor_type: int, stage: int) -> None:
         self.gpu = gpu
         self.device = gpu.device
         self.create = reclaimer.create
-        self.create_many = reclaimer.create_many
         self.descriptor_type = descriptor_type
         binding = vk.VkDescriptorSetLayoutBinding(0, descriptor_type, 1, stage)
         self.set_layout = self.create(
@@ -138,17 +133,16 @@ class Toolkit:
         vk.vkUpdateDescriptorSets(self.device, 1, [write], 0, None)
         return Bindings(pool, handle)
 
-    def module(self, path: Path) -> Resource:
-        code = path.read_bytes()
+    def module(self, code: bytes) -> Resource:
         info = vk.VkShaderModuleCreateInfo(codeSize=len(code), pCode=code)
-        return self.create(vk.vkCreateShaderModule, info, name=path.name)
+        return self.create(vk.vkCreateShaderModule, info)
 
 
 class ComputeKit(Toolkit):
-    def __init__(self, gpu: HeadlessDevice, reclaimer: Reclaimer) -> None:
+    def __init__(self, gpu: Gpu, reclaimer: Reclaimer) -> None:
         storage = vk.VK_DESCRIPTOR_TYPE_STORAGE_BUFFER
         super().__init__(gpu, reclaimer, storage, vk.VK_SHADER_STAGE_COMPUTE_BIT)
-        with self.module(SHADERS / "square_plus_one.comp.spv") as module:
+        with self.module((SHADERS / "square_plus_one.comp.spv").read_bytes()) as module:
             stage = shader_stage(vk.VK_SHADER_STAGE_COMPUTE_BIT, module)
             info = vk.VkComputePipelineCreateInfo(stage=stage, layout=self.layout.handle)
             self.pipeline = self.create(
@@ -179,45 +173,61 @@ class ComputeKit(Toolkit):
 
 
 class GraphicsKit(Toolkit):
-    def __init__(self, gpu: HeadlessDevice, reclaimer: Reclaimer) -> None:
+    def __init__(self, gpu: Gpu, reclaimer: Reclaimer) -> None:
         sampled = vk.VK_DESCRIPTOR_TYPE_COMBINED_IMAGE_SAMPLER
         super().__init__(gpu, reclaimer, sampled, vk.VK_SHADER_STAGE_FRAGMENT_BIT)
         self.sampler = self.create(vk.vkCreateSampler, vk.VkSamplerCreateInfo())
-        drawn = vk.VK_IMAGE_LAYOUT_COLOR_ATTACHMENT_OPTIMAL
+        formats = self.ask_surface("vkGetPhysicalDeviceSurfaceFormatsKHR")
+        chosen = next((each for each in formats if each.format in (RGBA, BGRA)), formats[0])
+        self.format, self.colour_space = chosen.format, chosen.colorSpace
         attachment = vk.VkAttachmentDescription(
-            format=FORMAT,
+            format=self.format,
             samples=1,
             loadOp=vk.VK_ATTACHMENT_LOAD_OP_CLEAR,
-            initialLayout=drawn,
-            finalLayout=drawn,
+            initialLayout=DRAWN,
+            finalLayout=DRAWN,
         )
-        subpass = vk.VkSubpassDescription(pColorAttachments=[vk.VkAttachmentReference(0, drawn)])
+        subpass = vk.VkSubpassDescription(pColorAttachments=[vk.VkAttachmentReference(0, DRAWN)])
         info = vk.VkRenderPassCreateInfo(pAttachments=[attachment], pSubpasses=[subpass])
         self.render_pass = self.create(vk.vkCreateRenderPass, info)
 
-    def view(self, size: Size, usage: int) -> tuple[Resource, Any]:
-        """A view that owns a new image, and that image's handle."""
-        info = vk.VkImageCreateInfo(
-            imageType=vk.VK_IMAGE_TYPE_2D,
-            format=FORMAT,
-            extent=vk.VkExtent3D(*size, 1),
-            mipLevels=1,
-            arrayLayers=1,
-            samples=1,
-            usage=usage,
-        )
-        image = self.create(vk.vkCreateImage, info)
-        handle = image.handle
-        memory = self.memory(vk.vkGetImageMemoryRequirements(self.device, handle), mapped=False)
-        vk.vkBindImageMemory(self.device, handle, memory.handle, 0)
-        info = vk.VkImageViewCreateInfo(
-            image=handle, viewType=vk.VK_IMAGE_VIEW_TYPE_2D, format=FORMAT, subresourceRange=RANGE
-        )
-        return owning(self.create(vk.vkCreateImageView, info), owning(image, memory)), handle
+    def ask_surface(self, command: str) -> Any:
+        query = vk.vkGetInstanceProcAddr(self.gpu.instance, command)
+        return query(self.gpu.physical_device, self.gpu.surface)
 
-    def canvas(self, size: Size) -> Canvas:
-        usage = vk.VK_IMAGE_USAGE_COLOR_ATTACHMENT_BIT | vk.VK_IMAGE_USAGE_TRANSFER_SRC_BIT
-        view, image = self.view(size, usage)
+    def swapchain_info(self, window_size: Size) -> Any:
+        """None if the surface has no area, as when it was minimized a moment ago."""
+        limits = self.ask_surface("vkGetPhysicalDeviceSurfaceCapabilitiesKHR")
+        least, most = limits.minImageExtent, limits.maxImageExtent
+        width = min(max(window_size[0], least.width), most.width)
+        height = min(max(window_size[1], least.height), most.height)
+        if not (width and height):
+            return None
+        return vk.VkSwapchainCreateInfoKHR(
+            surface=self.gpu.surface,
+            minImageCount=min(limits.minImageCount + 1, limits.maxImageCount or 2**32),
+            imageFormat=self.format,
+            imageColorSpace=self.colour_space,
+            imageExtent=vk.VkExtent2D(width, height),
+            imageArrayLayers=1,
+            imageUsage=vk.VK_IMAGE_USAGE_COLOR_ATTACHMENT_BIT,
+            preTransform=limits.currentTransform,
+            compositeAlpha=vk.VK_COMPOSITE_ALPHA_OPAQUE_BIT_KHR,
+            presentMode=vk.VK_PRESENT_MODE_FIFO_KHR,
+        )
+
+    def view(self, image: Any, image_format: int, parent: Resource) -> Resource:
+        """A view that holds `parent`: its image, or the swapchain that has the image."""
+        info = vk.VkImageViewCreateInfo(
+            image=image,
+            viewType=vk.VK_IMAGE_VIEW_TYPE_2D,
+            format=image_format,
+            subresourceRange=RANGE,
+        )
+        return self.create(vk.vkCreateImageView, info, holds=[parent])
+
+    def canvas(self, swapchain: Resource, image: Any, size: Size) -> Canvas:
+        view = self.view(image, self.format, swapchain)
         info = vk.VkFramebufferCreateInfo(
             renderPass=self.render_pass.handle,
             pAttachments=[view.handle],
@@ -225,25 +235,37 @@ class GraphicsKit(Toolkit):
             height=size[1],
             layers=1,
         )
-        framebuffer = self.create(vk.vkCreateFramebuffer, info, size=byte_count(size))
-        return Canvas(owning(framebuffer, view), image, size)
+        return Canvas(owning(self.create(vk.vkCreateFramebuffer, info), view), image, size)
 
     def texture(self, cmd: Any, staging: Buffer, size: Size) -> Bindings:
         """Record the upload of `staging` to a new texture."""
-        usage = vk.VK_IMAGE_USAGE_SAMPLED_BIT | vk.VK_IMAGE_USAGE_TRANSFER_DST_BIT
-        view, image = self.view(size, usage)
-        barrier(cmd, image, UNDEFINED, DESTINATION)
-        vk.vkCmdCopyBufferToImage(
-            cmd, staging.resource.handle, image, DESTINATION, 1, [whole_image(size)]
+        extent = vk.VkExtent3D(*size, 1)
+        info = vk.VkImageCreateInfo(
+            imageType=vk.VK_IMAGE_TYPE_2D,
+            format=RGBA,
+            extent=extent,
+            mipLevels=1,
+            arrayLayers=1,
+            samples=1,
+            usage=vk.VK_IMAGE_USAGE_SAMPLED_BIT | vk.VK_IMAGE_USAGE_TRANSFER_DST_BIT,
         )
+        with self.create(vk.vkCreateImage, info) as resource:  # The view keeps it.
+            image = resource.handle
+            memory = self.memory(vk.vkGetImageMemoryRequirements(self.device, image), mapped=False)
+            vk.vkBindImageMemory(self.device, image, memory.handle, 0)
+            view = self.view(image, RGBA, owning(resource, memory))
+        whole = vk.VkBufferImageCopy(imageSubresource=LAYER, imageExtent=extent)
+        barrier(cmd, image, UNDEFINED, DESTINATION)
+        vk.vkCmdCopyBufferToImage(cmd, staging.resource.handle, image, DESTINATION, 1, [whole])
         barrier(cmd, image, DESTINATION, SAMPLED)
         written = vk.VkDescriptorImageInfo(self.sampler.handle, view.handle, SAMPLED)
         bindings = self.bindings(byte_count(size), pImageInfo=[written])
         owning(bindings.resource, view)
         return bindings
 
-    def pipeline(self, fragment_shader: Path) -> Resource:
-        with self.module(SHADERS / "tile.vert.spv") as vert, self.module(fragment_shader) as frag:
+    def pipeline(self, fragment_code: bytes) -> Resource:
+        vertex_code = (SHADERS / "tile.vert.spv").read_bytes()
+        with self.module(vertex_code) as vert, self.module(fragment_code) as frag:
             stages = [
                 shader_stage(vk.VK_SHADER_STAGE_VERTEX_BIT, vert),
                 shader_stage(vk.VK_SHADER_STAGE_FRAGMENT_BIT, frag),
@@ -279,7 +301,6 @@ class GraphicsKit(Toolkit):
     ) -> None:
         """Draw each texture at (x, y, width, height), where the canvas spans -1 to 1."""
         graphics = vk.VK_PIPELINE_BIND_POINT_GRAPHICS
-        drawn = vk.VK_IMAGE_LAYOUT_COLOR_ATTACHMENT_OPTIMAL
         layout = self.layout.handle
         area = vk.VkRect2D(extent=vk.VkExtent2D(*canvas.size))
         night = vk.VkClearValue(color=vk.VkClearColorValue(float32=[0.06, 0.06, 0.1, 1.0]))
@@ -289,7 +310,7 @@ class GraphicsKit(Toolkit):
             renderArea=area,
             pClearValues=[night],
         )
-        barrier(cmd, canvas.image, UNDEFINED, drawn)
+        barrier(cmd, canvas.image, UNDEFINED, DRAWN)
         vk.vkCmdBeginRenderPass(cmd, info, vk.VK_SUBPASS_CONTENTS_INLINE)
         vk.vkCmdBindPipeline(cmd, graphics, pipeline.handle)
         vk.vkCmdSetViewport(cmd, 0, 1, [vk.VkViewport(0, 0, *canvas.size, 0, 1)])
@@ -300,41 +321,7 @@ class GraphicsKit(Toolkit):
             vk.vkCmdPushConstants(cmd, layout, vk.VK_SHADER_STAGE_VERTEX_BIT, 0, 16, constants)
             vk.vkCmdDraw(cmd, 4, 1, 0, 0)
         vk.vkCmdEndRenderPass(cmd)
-        barrier(cmd, canvas.image, drawn, SOURCE)
-
-    def swapchain_info(self, size: Size) -> Any:
-        def ask(name: str) -> Any:
-            query = vk.vkGetInstanceProcAddr(self.gpu.instance, name)
-            return query(self.gpu.physical_device, self.gpu.surface)
-
-        limits = ask("vkGetPhysicalDeviceSurfaceCapabilitiesKHR")
-        formats = ask("vkGetPhysicalDeviceSurfaceFormatsKHR")
-        return vk.VkSwapchainCreateInfoKHR(
-            surface=self.gpu.surface,
-            minImageCount=limits.minImageCount,
-            imageFormat=formats[0].format,
-            imageColorSpace=formats[0].colorSpace,
-            imageExtent=vk.VkExtent2D(*size),
-            imageArrayLayers=1,
-            imageUsage=vk.VK_IMAGE_USAGE_TRANSFER_DST_BIT,
-            preTransform=limits.currentTransform,
-            compositeAlpha=vk.VK_COMPOSITE_ALPHA_OPAQUE_BIT_KHR,
-            presentMode=vk.VK_PRESENT_MODE_FIFO_KHR,
-        )
-
-    def copy_to_screen(self, cmd: Any, canvas: Canvas, image: Any) -> None:
-        corners = [vk.VkOffset3D(), vk.VkOffset3D(*canvas.size, 1)]
-        region = vk.VkImageBlit(LAYER, corners, LAYER, corners)
-        barrier(cmd, image, UNDEFINED, DESTINATION)
-        vk.vkCmdBlitImage(
-            cmd, canvas.image, SOURCE, image, DESTINATION, 1, [region], vk.VK_FILTER_NEAREST
-        )
-        barrier(cmd, image, DESTINATION, vk.VK_IMAGE_LAYOUT_PRESENT_SRC_KHR)
-
-    def copy_to_buffer(self, cmd: Any, canvas: Canvas, buffer: Buffer) -> None:
-        region = whole_image(canvas.size)
-        vk.vkCmdCopyImageToBuffer(cmd, canvas.image, SOURCE, buffer.resource.handle, 1, [region])
-        barrier(cmd)
+        barrier(cmd, canvas.image, DRAWN, vk.VK_IMAGE_LAYOUT_PRESENT_SRC_KHR)
 
 
 def shader_stage(stage: int, module: Resource) -> Any:
@@ -345,8 +332,14 @@ def byte_count(size: Size) -> int:
     return 4 * size[0] * size[1]
 
 
-def whole_image(size: Size) -> Any:
-    return vk.VkBufferImageCopy(imageSubresource=LAYER, imageExtent=vk.VkExtent3D(*size, 1))
+def read_spirv(path: Path) -> bytes | None:
+    """The shader in `path`, or None if it is missing or a compiler is still writing it."""
+    try:
+        code = path.read_bytes()
+    except OSError:
+        return None
+    magic, function_end = b"\x03\x02\x23\x07", b"\x38\x00\x01\x00"
+    return code if code.startswith(magic) and code.endswith(function_end) else None
 
 
 def barrier(cmd: Any, image: Any = None, old: int = UNDEFINED, new: int = UNDEFINED) -> None:
@@ -364,24 +357,12 @@ def barrier(cmd: Any, image: Any = None, old: int = UNDEFINED, new: int = UNDEFI
         vk.vkCmdPipelineBarrier(cmd, EVERY_STAGE, EVERY_STAGE, 0, 0, None, 0, None, 1, [change])
 
 
-def write_png(path: Path, size: Size, rgba: bytes) -> None:
-    def chunk(name: bytes, body: bytes) -> bytes:
-        checksum = zlib.crc32(name + body)
-        return struct.pack(">I", len(body)) + name + body + struct.pack(">I", checksum)
-
-    stride = 4 * size[0]
-    rows = b"".join(b"\0" + rgba[start : start + stride] for start in range(0, len(rgba), stride))
-    header = chunk(b"IHDR", struct.pack(">2I5B", *size, 8, 6, 0, 0, 0))
-    path.write_bytes(
-        b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT", zlib.compress(rows)) + chunk(b"IEND", b"")
-    )
-
-
-def report(gpu: HeadlessDevice, reclaimer: Reclaimer, peak: int) -> int:
+def report(gpu: Gpu, reclaimer: Reclaimer, peak: int) -> int:
     """Print how the run went, once both are closed, and return its exit status."""
     totals = reclaimer.statistics()
     left, cap = totals.live + totals.pending, reclaimer.config.max_pending_bytes
     print(f"{gpu.name}: {totals.destroyed} objects destroyed, {left} left")
     print(f"at most {peak} bytes pending or reserved, under a cap of {cap}")
-    print(f"{len(gpu.messages)} validation messages", *gpu.messages, sep="\n")
+    if gpu.messages is not None:
+        print(f"{len(gpu.messages)} validation messages", *gpu.messages, sep="\n")
     return int(bool(gpu.messages or left or (cap is not None and peak > cap)))

@@ -1,8 +1,9 @@
-"""A frame loop that streams textures, reloads its pipeline and resizes, with no idle wait.
+"""A window that streams textures, reloads its shader, resizes and minimizes, with no idle wait.
 
-    python examples/frame_loop.py --png last-frame.png
+    pip install glfw
+    python examples/frame_loop.py
 
-It presents to a headless surface, or renders offscreen where the driver has none.
+Space switches the fragment shader, and a shader is reloaded when its file changes. Escape quits.
 """
 
 import argparse
@@ -20,21 +21,21 @@ from boilerplate import (
     Buffer,
     Canvas,
     GraphicsKit,
+    Size,
     byte_count,
+    read_spirv,
     report,
-    write_png,
 )
+from device import Gpu, open_gpu
+from window import Window
 
 import reclaim
 from reclaim.frames import Frames, Swapchain
-from reclaim.testing import HeadlessDevice
 
-CONFIG = reclaim.Config(max_pending_bytes=1024 * 1024)
+CONFIG = reclaim.Config(max_pending_bytes=256 * 1024, assume_in_use=True)
 IN_FLIGHT = 2
 TILE, COLUMNS, ROWS = (32, 32), 6, 4
-# These two stand in for a user who drags the window's corner and edits a shader.
-WINDOW_SIZES = [(384, 256), (480, 320), (600, 400)]
-FRAGMENT_SHADERS = [SHADERS / "square.frag.spv", SHADERS / "round.frag.spv"]
+SHAPES = [SHADERS / "round.frag.spv", SHADERS / "square.frag.spv"]
 
 
 def paint(column: int, row: int) -> bytes:
@@ -78,90 +79,104 @@ class Scene:
         self.kit.draw(cmd, canvas, pipeline, quads)
 
 
-def run(gpu: HeadlessDevice, reclaimer: reclaim.Reclaimer, count: int, png: Path | None) -> int:
-    """Render `count` frames, and return the most bytes that were pending."""
-    kit = GraphicsKit(gpu, reclaimer)
-    queue = reclaimer.queue(gpu.queue)
-    commands = [kit.commands() for _ in range(IN_FLIGHT)]
-    canvas = kit.canvas(WINDOW_SIZES[0])
-    pipeline: reclaim.Resource | None = None
-    loaded = swapchain = None
-    peak = 0
+class Renderer:
+    """Draws frames until `cleanup` closes. Closing the reclaimer retires whatever is still live."""
 
-    with ExitStack() as stack:
-        frames = stack.enter_context(Frames(reclaimer, queue, in_flight=IN_FLIGHT))
-        staging = stack.enter_context(reclaim.Recycler[Buffer](reclaimer, max_age=None))
-        scene = Scene(kit, reclaimer, staging)
-        if gpu.surface is not None:
-            fences = "VK_EXT_swapchain_maintenance1" in gpu.extensions
-            swapchain = Swapchain(frames, gpu.device, gpu.queue, present_fences=fences)
-            stack.enter_context(swapchain)
+    def __init__(self, gpu: Gpu, reclaimer: reclaim.Reclaimer, cleanup: ExitStack) -> None:
+        self.reclaimer = reclaimer
+        self.queue = reclaimer.queue(gpu.queue)
+        self.frames = cleanup.enter_context(Frames(reclaimer, self.queue, in_flight=IN_FLIGHT))
+        self.swapchain = cleanup.enter_context(
+            Swapchain(self.frames, gpu.device, gpu.queue, present_fences=gpu.present_fences)
+        )
+        self.kit = GraphicsKit(gpu, reclaimer)
+        staging = cleanup.enter_context(reclaim.Recycler[Buffer](reclaimer, max_age=None))
+        self.scene = Scene(self.kit, reclaimer, staging)
+        self.commands = [self.kit.commands() for _ in range(IN_FLIGHT)]
+        self.canvases: list[Canvas] = []
+        self.window_size: Size | None = None
+        self.pipeline: reclaim.Resource | None = None
+        self.shader_code: bytes | None = None
+        self.presented = self.peak = 0
 
-        for _ in range(count):
-            with frames.begin_sync() as frame:
-                size = WINDOW_SIZES[frame.number // 20 % len(WINDOW_SIZES)]
-                resized = size != canvas.size
-                if resized:
-                    with reclaimer.reserve_sync(byte_count(canvas.size)):
-                        canvas.resource.retire()
-                    canvas = kit.canvas(size)
+    def reload(self, shader: Path) -> None:
+        code = read_spirv(shader)
+        if code is not None and code != self.shader_code:
+            replaced, self.pipeline = self.pipeline, self.kit.pipeline(code)
+            self.reclaimer.retire(replaced)  # Frames in flight still draw with it.
+            self.shader_code = code
+            print(f"loaded {shader.name}")
 
-                shader = FRAGMENT_SHADERS[frame.number // 15 % len(FRAGMENT_SHADERS)]
-                version = (shader, shader.stat().st_mtime_ns)
-                if pipeline is None or version != loaded:
-                    replaced, pipeline, loaded = pipeline, kit.pipeline(shader), version
-                    reclaimer.retire(replaced)
+    def resize(self, window_size: Size) -> bool:
+        info = self.kit.swapchain_info(window_size)
+        if info is None:
+            return False
+        self.swapchain.recreate(info)  # Retires the old one, which goes after its presents.
+        for canvas in self.canvases:
+            canvas.resource.retire()
+        size = info.imageExtent.width, info.imageExtent.height
+        self.canvases = [
+            self.kit.canvas(self.swapchain.resource, image, size) for image in self.swapchain.images
+        ]
+        self.window_size = window_size
+        print(f"swapchain of {size[0]} x {size[1]}")
+        return True
 
-                image = None
-                if swapchain is not None:
-                    if resized or swapchain.stale:
-                        swapchain.recreate(kit.swapchain_info(size))
-                    image = swapchain.acquire_sync()
-                    if image is None:
-                        continue  # Out of date. A skipped frame needs no clean-up.
+    def draw(self, window_size: Size, scroll: float) -> None:
+        with self.frames.begin_sync() as frame:
+            # Not every driver reports a resize, so `stale` alone is not enough.
+            outdated = self.swapchain.stale or window_size != self.window_size
+            if outdated and not self.resize(window_size):
+                return  # A skipped frame needs no clean-up.
+            image = self.swapchain.acquire_sync()
+            if image is None:
+                return  # Out of date: the next frame recreates it.
 
-                cmd = kit.begin(commands[frame.slot])
-                scene.stream(cmd, scroll=frame.number / 4)
-                scene.draw(cmd, canvas, pipeline, scroll=frame.number / 4)
-                if swapchain is not None and image is not None:
-                    kit.copy_to_screen(cmd, canvas, image.handle)
-                    vk.vkEndCommandBuffer(cmd)
-                    queue.submit([cmd], wait=[(image.ready, EVERY_STAGE)], signal=[image.rendered])
-                    swapchain.present(image)
-                else:
-                    vk.vkEndCommandBuffer(cmd)
-                    queue.submit([cmd])
-                peak = max(peak, reclaimer.statistics().pending_bytes)
-
-    if png is not None:
-        save(kit, queue, canvas, png)
-    return peak  # Closing the reclaimer retires whatever is still live.
+            cmd = self.kit.begin(self.commands[frame.slot])
+            self.scene.stream(cmd, scroll)
+            self.scene.draw(cmd, self.canvases[image.index], self.pipeline, scroll)
+            vk.vkEndCommandBuffer(cmd)
+            self.queue.submit([cmd], wait=[(image.ready, EVERY_STAGE)], signal=[image.rendered])
+            self.swapchain.present(image)
+            self.presented += 1
+            self.peak = max(self.peak, self.reclaimer.statistics().pending_bytes)
 
 
-def save(kit: GraphicsKit, queue: reclaim.Queue, canvas: Canvas, path: Path) -> None:
-    commands, pixels = kit.commands(), kit.buffer(byte_count(canvas.size), mapped=True)
-    with commands.resource, pixels.resource:
-        cmd = kit.begin(commands)
-        kit.copy_to_buffer(cmd, canvas, pixels)
-        vk.vkEndCommandBuffer(cmd)
-        queue.submit([cmd], uses=[commands.resource, pixels.resource, canvas.resource]).wait_sync()
-        write_png(path, canvas.size, pixels.mapped[:])
+def run(window: Window, renderer: Renderer, shaders: list[Path], frame_limit: int | None) -> None:
+    while not window.closing and renderer.presented != frame_limit:
+        if window.minimized:
+            # Nothing can be presented. Waiter threads still destroy what the last frames retired.
+            print(f"minimized after {renderer.presented} frames")
+            window.wait_while_minimized()
+            continue
+        renderer.reload(shaders[window.space_presses % len(shaders)])
+        renderer.draw(window.size, scroll=window.seconds)
+        window.poll()
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description="Render a scrolling strip of streamed textures.")
-    parser.add_argument("--frames", type=int, default=120, help="how many (default: 120)")
-    parser.add_argument("--png", type=Path, help="save the last frame here")
+    parser = argparse.ArgumentParser(description="Show a scrolling strip of streamed textures.")
+    parser.add_argument("shaders", nargs="*", type=Path, default=SHAPES, help="fragment .spv files")
+    parser.add_argument("--frames", type=int, help="quit after this many")
+    parser.add_argument("--validate", action="store_true", help="fail on any validation message")
     arguments = parser.parse_args()
-    if arguments.frames < 1:
+    if arguments.frames is not None and arguments.frames < 1:
         parser.error("--frames must be at least 1")
+    for shader in arguments.shaders:
+        if read_spirv(shader) is None:
+            parser.error(f"{shader} is not a SPIR-V file")
+
     with (
-        HeadlessDevice(presentation=True) as gpu,
+        Window("reclaim", (600, 400)) as window,
+        open_gpu(window.extensions, window.create_surface, validate=arguments.validate) as gpu,
         reclaim.Reclaimer(gpu.device, CONFIG) as reclaimer,
+        ExitStack() as cleanup,
     ):
-        peak = run(gpu, reclaimer, arguments.frames, arguments.png)
-    print(f"{arguments.frames} frames", "offscreen" if gpu.surface is None else "presented")
-    return report(gpu, reclaimer, peak)
+        renderer = Renderer(gpu, reclaimer, cleanup)
+        run(window, renderer, arguments.shaders, arguments.frames)
+    fences = "with" if gpu.present_fences else "without"
+    print(f"{renderer.presented} frames presented, {fences} present fences")
+    return report(gpu, reclaimer, renderer.peak)
 
 
 if __name__ == "__main__":

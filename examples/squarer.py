@@ -5,9 +5,9 @@ from array import array
 from collections.abc import Awaitable, Callable, Sequence
 
 from boilerplate import Commands, ComputeKit, report
+from device import Gpu, open_gpu
 
 import reclaim
-from reclaim.testing import HeadlessDevice
 
 CONFIG = reclaim.Config(max_pending_bytes=256 * 1024, assume_in_use=True)
 
@@ -15,7 +15,7 @@ CONFIG = reclaim.Config(max_pending_bytes=256 * 1024, assume_in_use=True)
 class Squarer:
     """Computes n * n + 1 on the GPU, for any number of tasks at once."""
 
-    def __init__(self, gpu: HeadlessDevice, reclaimer: reclaim.Reclaimer) -> None:
+    def __init__(self, gpu: Gpu, reclaimer: reclaim.Reclaimer) -> None:
         self.reclaimer = reclaimer
         self.kit = ComputeKit(gpu, reclaimer)
         self.queue = reclaimer.queue(gpu.queue)
@@ -60,10 +60,12 @@ async def checked_job(squarer: Squarer, index: int) -> None:
 async def main(run_jobs: Callable[[Squarer, int], Awaitable[None]]) -> int:
     parser = argparse.ArgumentParser(description="Run and check many concurrent compute jobs.")
     parser.add_argument("--jobs", type=int, default=200, help="how many (default: 200)")
-    jobs = parser.parse_args().jobs
+    parser.add_argument("--validate", action="store_true", help="fail on any validation message")
+    arguments = parser.parse_args()
+    jobs = arguments.jobs
     if jobs < 0:
         parser.error("--jobs must be at least 0")
-    with HeadlessDevice() as gpu:
+    with open_gpu(validate=arguments.validate) as gpu:
         async with reclaim.open_reclaimer(gpu.device, CONFIG) as reclaimer:
             squarer = Squarer(gpu, reclaimer)
             with squarer.pools:

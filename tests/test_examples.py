@@ -1,89 +1,18 @@
-"""The examples run clean, as scripts and under the call spy, and draw what they should."""
+"""The compute examples run clean, as scripts and under the call spy. See also test_window.py."""
 
-import collections
-import contextlib
 import dataclasses
-import importlib
-import struct
-import subprocess
-import sys
-import zlib
-from pathlib import Path
 
 import pytest
 import vulkan as vk
+from examples_rig import count_commands, load, no_idle_waits, run_script, without_layers
 
 from reclaim import Reclaimer, open_reclaimer
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
-
-
-@pytest.fixture
-def example(monkeypatch):
-    monkeypatch.syspath_prepend(EXAMPLES)
-    return importlib.import_module
-
-
-@contextlib.contextmanager
-def no_idle_waits():
-    with pytest.MonkeyPatch.context() as patch:
-        for command in ("vkDeviceWaitIdle", "vkQueueWaitIdle"):
-            patch.setattr(vk, command, lambda handle: pytest.fail("an idle wait"))
-        yield
-
-
-def read_png(path):
-    data = path.read_bytes()
-    width, height = struct.unpack(">2I", data[16:24])
-    rows = zlib.decompress(data[41:-16])
-
-    def pixel(x, y):
-        start = y * (4 * width + 1) + 1 + 4 * x
-        return tuple(rows[start : start + 3])
-
-    return (width, height), pixel
-
-
-def count_commands(spy):
-    counts = collections.Counter(call.command for call in spy.calls)
-    assert counts["vkDeviceWaitIdle"] == counts["vkQueueWaitIdle"] == 0
-    return counts
-
-
-@pytest.mark.parametrize("presentation", [True, False])
-def test_the_frame_loop_streams_reloads_resizes_and_draws(
-    make_gpu, example, spy, tmp_path, presentation
-):
-    frame_loop, gpu = example("frame_loop"), make_gpu(presentation=presentation)
-    config, resolver = frame_loop.CONFIG, spy.get_device_proc_addr
-    with Reclaimer(gpu.device, config, get_device_proc_addr=resolver) as reclaimer:
-        with no_idle_waits():
-            peak = frame_loop.run(gpu, reclaimer, 49, tmp_path / "last.png")
-        reclaimer.drain_sync()
-        before_close = count_commands(spy)
-    assert 0 < peak <= config.max_pending_bytes
-    assert before_close["vkDestroyPipeline"] == 3
-    assert before_close["vkDestroyFramebuffer"] == 2
-    assert before_close["vkDestroyDescriptorPool"] == 12 * frame_loop.ROWS
-    assert before_close["vkDestroySwapchainKHR"] == (0 if gpu.surface is None else 3)
-    assert before_close["vkDestroyBuffer"] < 70  # For 76 uploads, so staging buffers were reused.
-
-    size, pixel = read_png(tmp_path / "last.png")
-    assert size == (600, 400)
-    for column in range(frame_loop.COLUMNS):
-        for row in range(frame_loop.ROWS):
-            x, y = 100 * column, 100 * row
-            expected = frame_loop.paint(12 + column, row)[:3]
-            assert pixel(x + 52, y + 52) == pytest.approx(tuple(expected), abs=2)
-            assert pixel(x + 8, y + 8) == pixel(0, 0)  # The reloaded shader cuts corners off.
-
 
 @pytest.mark.parametrize("background", [True, False])
-async def test_the_compute_jobs_are_right_and_stay_under_the_cap(
-    gpu, example, spy, background, loop
-):
-    twin = example("async_compute" if loop == "trio" else "async_compute_asyncio")
-    config = dataclasses.replace(example("squarer").CONFIG, background=background)
+async def test_the_compute_jobs_are_right_and_stay_under_the_cap(gpu, spy, background, loop):
+    twin = load("async_compute" if loop == "trio" else "async_compute_asyncio")
+    config = dataclasses.replace(load("squarer").CONFIG, background=background)
     resolver = spy.get_device_proc_addr
     async with open_reclaimer(gpu.device, config, get_device_proc_addr=resolver) as reclaimer:
         squarer = twin.Squarer(gpu, reclaimer)
@@ -96,24 +25,29 @@ async def test_the_compute_jobs_are_right_and_stay_under_the_cap(
     assert counts["vkDestroyCommandPool"] < 30
 
 
-@pytest.mark.parametrize(
-    "command",
-    [
-        ["frame_loop.py", "--frames", "25"],
-        ["async_compute.py", "--jobs", "20"],
-        ["async_compute_asyncio.py", "--jobs", "20"],
-    ],
-)
-def test_an_example_runs_as_a_script(command, tmp_path):
-    script, *arguments = command
-    ran = subprocess.run(
-        [sys.executable, "-W", "error", EXAMPLES / script, *arguments],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        timeout=60,
-        check=False,
-    )
+@pytest.mark.parametrize("script", ["async_compute.py", "async_compute_asyncio.py"])
+def test_an_example_runs_as_a_script(script):
+    ran = run_script(script, "--jobs", "20", "--validate")
     assert ran.returncode == 0, ran.stdout + ran.stderr
     assert ", 0 left" in ran.stdout
     assert "\n0 validation messages" in ran.stdout
+
+
+@pytest.mark.parametrize("script", ["async_compute.py", "async_compute_asyncio.py"])
+def test_an_example_starts_without_the_validation_layer(script, tmp_path):
+    ran = run_script(script, "--jobs", "2", env=without_layers(tmp_path))
+    assert ran.returncode == 0, ran.stdout + ran.stderr
+    assert "validation" not in ran.stdout
+
+
+def test_validate_says_when_the_layer_is_missing(tmp_path):
+    ran = run_script("async_compute.py", "--validate", env=without_layers(tmp_path))
+    assert ran.returncode == 1
+    assert "VK_LAYER_KHRONOS_validation is not installed" in ran.stderr
+
+
+def test_a_validation_message_fails_the_run(capsys):
+    with load("device").open_gpu(validate=True) as gpu, Reclaimer(gpu.device) as reclaimer:
+        vk.vkCreateFence(gpu.device, vk.VkFenceCreateInfo(), None)  # Never destroyed.
+    assert load("boilerplate").report(gpu, reclaimer, peak=0) == 1
+    assert "VkFence" in capsys.readouterr().out
