@@ -9,6 +9,13 @@ from examples_rig import count_commands, load, no_idle_waits, run_script, withou
 from reclaim import Reclaimer, open_reclaimer
 
 
+@pytest.fixture
+def listed_layer():
+    layers = {layer.layerName for layer in vk.vkEnumerateInstanceLayerProperties()}
+    if load("device").VALIDATION_LAYER not in layers:
+        pytest.skip("--validate needs a loader that lists the validation layer, unlike Wine's")
+
+
 @pytest.mark.parametrize("background", [True, False])
 async def test_the_compute_jobs_are_right_and_stay_under_the_cap(gpu, spy, background, loop):
     twin = load("async_compute" if loop == "trio" else "async_compute_asyncio")
@@ -26,7 +33,7 @@ async def test_the_compute_jobs_are_right_and_stay_under_the_cap(gpu, spy, backg
 
 
 @pytest.mark.parametrize("script", ["async_compute.py", "async_compute_asyncio.py"])
-def test_an_example_runs_as_a_script(script):
+def test_an_example_runs_as_a_script(script, listed_layer):
     ran = run_script(script, "--jobs", "20", "--validate")
     assert ran.returncode == 0, ran.stdout + ran.stderr
     assert ", 0 left" in ran.stdout
@@ -46,7 +53,7 @@ def test_validate_says_when_the_layer_is_missing(tmp_path):
     assert "VK_LAYER_KHRONOS_validation is not installed" in ran.stderr
 
 
-def test_a_validation_message_fails_the_run(capsys):
+def test_a_validation_message_fails_the_run(capsys, listed_layer):
     with load("device").open_gpu(validate=True) as gpu, Reclaimer(gpu.device) as reclaimer:
         vk.vkCreateFence(gpu.device, vk.VkFenceCreateInfo(), None)  # Never destroyed.
     assert load("boilerplate").report(gpu, reclaimer, peak=0) == 1
