@@ -161,7 +161,8 @@ class Shutdown:
             return
         again = "" if self._in_doubt else "close() again when their work is complete, or "
         raise ShutdownTimeoutError(
-            f"close left {count} objects that may still be in use. "
+            f"close left {count} objects that may still be in use "
+            f"(shutdown_timeout is {self._runtime.config.shutdown_timeout:g} s). "
             f"Call {again}close(device_idle=True) once the device is idle.\n{report}"
         ) from self._runtime.take_callback_errors()
 

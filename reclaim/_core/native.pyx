@@ -15,6 +15,7 @@ from libc.string cimport memcmp
 
 import gc
 import os
+import sys
 import weakref
 from collections import deque
 from functools import partial

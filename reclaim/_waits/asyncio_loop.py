@@ -18,7 +18,8 @@ sleep = asyncio.sleep
 
 def current_task() -> asyncio.Task[Any]:
     task = asyncio.current_task()
-    assert task is not None  # Or this end would not have been chosen.
+    if task is None:
+        raise RuntimeError("this call needs a task, and runs in a callback of the loop")
     return task
 
 
@@ -129,18 +130,21 @@ async def run_beside(job: Job, name: str) -> AsyncIterator[None]:
     # No TaskGroup, which must end in the task that began it: IPython runs each cell in a new one.
     loop = asyncio.get_running_loop()
     task = loop.create_task(job(), name=name)
+    task.add_done_callback(_report_failure)
     try:
         yield
     finally:
+        # Not awaited: it ends during the close that follows. With a shield of its own here, a
+        # cancellation could fall between the two.
         if not loop.is_closed():
             task.cancel()
-        if not isinstance(sys.exception(), GeneratorExit):
-            await run_shielded(lambda: _outcome_of(task))
 
 
-async def _outcome_of(task: asyncio.Task[None]) -> None:
-    with contextlib.suppress(asyncio.CancelledError):
-        await task
+def _report_failure(task: asyncio.Task[None]) -> None:
+    # A SystemExit or KeyboardInterrupt has already stopped the loop.
+    if not task.cancelled() and isinstance(error := task.exception(), Exception):
+        context = {"message": f"{task.get_name()} has failed", "exception": error, "task": task}
+        task.get_loop().call_exception_handler(context)
 
 
 class _Uncancellable(asyncio.Task[None]):

@@ -81,5 +81,7 @@ class Work(DeviceBase):
     def all_queues_locked(self) -> Iterator[None]:
         with contextlib.ExitStack() as locks:
             for queue in self.queues:
-                locks.enter_context(queue.engine.lock)
+                # Not `enter_context`: from Python 3.15 it imports, which fails in a late finalizer.
+                queue.engine.lock.acquire()
+                locks.callback(queue.engine.lock.release)
             yield

@@ -68,9 +68,7 @@ class Frames:
         if not isinstance(reclaimer, Reclaimer):
             raise TypeError(f"reclaimer must be a Reclaimer, not {type(reclaimer).__name__}")
         if queue is not None and not isinstance(queue, Queue):
-            raise TypeError(
-                f"queue must come from reclaimer.queue(vk_queue), not be {type(queue).__name__}"
-            )
+            raise TypeError(f"queue must come from reclaimer.queue(vk_queue), not be {queue!r}")
         if not isinstance(in_flight, int):
             raise TypeError(f"in_flight must be an int, not {type(in_flight).__name__}")
         if in_flight < 1:

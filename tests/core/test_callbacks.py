@@ -289,3 +289,17 @@ def test_an_async_callback_is_refused_in_each_of_its_forms(rig):
     for callback in (Job.free, Job().free, functools.partial(Job().free, 1)):
         with pytest.raises(TypeError, match="is async"):
             rig.reclaimer.defer(callback, NOW)
+
+
+def test_a_drain_skips_a_callback_after_a_child_that_was_left_to_a_held_pool(rig):
+    pool, [holder], seen = rig.reclaimer.track(rig.command_pool()), rig.tracked(1), []
+    child = rig.reclaimer.track(rig.command_buffers(pool.handle, 1)[0], pool=pool)
+    holder.hold(pool)
+    pool.retire()
+    rig.settle()
+    rig.reclaimer.defer(lambda: seen.append(pool.destroyed), child)
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert seen == []
+    holder.retire()
+    rig.reclaimer.drain_sync(PATIENCE)
+    assert seen == [True]

@@ -142,7 +142,7 @@ def test_a_program_that_submits_by_itself_must_still_give_after(make_rig):
     rig = make_rig(assume_in_use=True)
     first, second = rig.buffers(2)
     rig.reclaimer.retire(first)
-    _timeline = rig.reclaimer.timeline()
+    rig.reclaimer.host_timeline()  # Dropped at once, as the point of a fence often is.
     with pytest.raises(ValueError, match="`after` must say"):
         rig.reclaimer.retire(second)
     rig.reclaimer.retire(second, NOW)

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import sys
 import threading
 
 import anyio
@@ -104,6 +105,53 @@ async def test_an_error_goes_before_a_cancel_in_the_close_which_then_comes_once(
     held.gate.open()
     await asyncio.wait([task], timeout=PATIENCE)
     assert (task.result(), held.is_done()) == (1, True)
+
+
+@pytest.mark.parametrize("turns", range(6))
+async def test_a_cancel_at_any_turn_after_the_blocks_error_is_not_lost(gpu, background, turns):
+    async def fail_in_the_block():
+        async with open_reclaimer(gpu.device, Config(background=background)):
+            await go.wait()
+            raise KeyError
+
+    async def carry_on():
+        with pytest.raises(KeyError):
+            await fail_in_the_block()
+        await asyncio.Event().wait()
+
+    go, task = asyncio.Event(), asyncio.create_task(carry_on())
+    await until_blocked()
+    go.set()
+    for _ in range(turns):
+        await asyncio.sleep(0)
+    task.cancel()
+    await asyncio.wait([task], timeout=PATIENCE)
+    assert task.cancelled()
+
+
+async def test_a_callback_that_raises_cancelled_error_has_only_failed(gpu, background, logs):
+    future, done = asyncio.Future(), asyncio.Event()
+    future.cancel()
+    with pytest.RaisesGroup(pytest.RaisesExc(RuntimeError, match="raised CancelledError")):
+        async with open_reclaimer(gpu.device, Config(background=background)) as reclaimer:
+            reclaimer.defer(future.result, NOW)
+            await until_blocked()
+            reclaimer.defer(done.set, NOW)
+            await asyncio.wait_for(done.wait(), PATIENCE)
+
+
+def test_an_exit_from_a_callback_still_closes(gpu, background):
+    async def main():
+        async with open_reclaimer(gpu.device, Config(background=background)) as reclaimer:
+            buffers.append(reclaimer.track(gpu.create_buffer()))
+            reclaimer.queue(gpu.queue).submit([], uses=buffers)
+            reclaimer.defer(sys.exit, NOW)
+            await asyncio.Event().wait()
+
+    buffers = []
+    with pytest.raises(SystemExit):
+        asyncio.run(main())
+    assert buffers[0].destroyed
 
 
 async def test_a_task_group_that_fails_gives_its_room_back_and_destroys_nothing_early(held):

@@ -29,3 +29,13 @@ cdef int defer_general(ResourceBase resource, object after) except -1:
         after = [each for each in after if not isinstance(each, ResourceBase)]
     resource.name = callback_name(resource.payload)
     return retire_resources(owner, [resource], read_after(owner, after), 0, False, holders)
+
+
+cdef object as_callback_error(object error):
+    """A callback cannot be cancelled, so a CancelledError from one is its failure, and no more."""
+    asyncio = sys.modules.get("asyncio")
+    if asyncio is None or not isinstance(error, asyncio.CancelledError):
+        raise error
+    failure = RuntimeError("a deferred callback raised CancelledError")
+    failure.__cause__ = error
+    return failure

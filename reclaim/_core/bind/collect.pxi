@@ -103,6 +103,8 @@ cdef class CollectPass:
             (<ResourceBase>wrapper_of(record)).payload()
         except Exception as error:
             errors.append(error)
+        except BaseException as error:
+            errors.append(as_callback_error(error))
         finally:
             self.state.progressed = True
             self.state.destroyed += engine_end_callback(self.owner.engine, record, start)

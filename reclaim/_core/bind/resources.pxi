@@ -270,7 +270,10 @@ cdef list tracked_resources(EngineRef owner, object objects, str participle):
             if resource is None:
                 if owner.closed:
                     raise owner.closed_error()
-                raise ValueError(f"{label(handle)} must be tracked before it can be {participle}")
+                raise ValueError(
+                    f"{label(handle)} must be tracked before it can be {participle}; "
+                    "call reclaimer.track(handle)"
+                )
             resources.append(resource)
     return resources
 

@@ -98,6 +98,8 @@ cdef bint engine_claim_owner_lane(Engine* engine, Batch* batch) noexcept nogil:
     cdef bint available = not engine.owner.busy and queue_first(&engine.owner.queue) != NULL
     if available:
         claim_lane(engine, batch, &engine.owner)
+    elif engine.owner.busy:
+        engine.owner_lane_missed = True
     unlock()
     return available
 
@@ -107,7 +109,9 @@ cdef void engine_yield_owner_lane(Engine* engine, Batch* batch, bint progressed)
     yield_lane(engine, batch)
     if progressed:
         ring(engine, SETTLED)
-        ring(engine, WORK if engine.owner_only_count else 0)
+    if engine.owner_only_count and (progressed or engine.owner_lane_missed):
+        ring(engine, WORK)
+    engine.owner_lane_missed = False
     dispatch(engine)
     unlock()
 

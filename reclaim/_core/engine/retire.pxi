@@ -219,10 +219,14 @@ cdef void commit(Engine* engine, Tracked* tracked, Points* after, Vector* spares
 
 
 cdef inline void await_destroys(Tracked* callback, Vector* objects) noexcept nogil:
+    cdef Tracked* awaited
     cdef size_t position
     for position in range(objects.count):
-        if (<Tracked*>objects.items[position]).fate != DESTROYED:
-            add_hold(<Tracked*>objects.items[position], callback)
+        awaited = <Tracked*>objects.items[position]
+        if load_flag(&awaited.record.state) == WITH_POOL:  # Its pool has taken over its holds.
+            awaited = awaited.pool.ending
+        if awaited.fate != DESTROYED:
+            add_hold(awaited, callback)
 
 
 cdef inline bint is_pool_kind(int kind) noexcept nogil:

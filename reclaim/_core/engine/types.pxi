@@ -402,6 +402,7 @@ cdef struct Engine:
     PyRef* released
     size_t wanted_count
     size_t owner_only_count
+    bint owner_lane_missed  # A `collect` found it busy, and must hear of what is left.
     uint64_t outstanding  # Retired and not destroyed, keepers aside.
     uint64_t pending_bytes
     uint64_t sticky_bytes  # Those of them that may stick.

@@ -3,9 +3,7 @@
 
 cdef inline bint assumes_use(Engine* engine) noexcept nogil:
     """Not with timelines and no queue: that is a program whose submits we never see."""
-    return engine.assume_in_use and (
-        list_first(&engine.queues) != NULL or list_first(&engine.lanes) == NULL
-    )
+    return engine.assume_in_use and (list_first(&engine.queues) != NULL or engine.lanes_made == 0)
 
 
 cdef inline bint covers_unrecorded_uses(Engine* engine) noexcept nogil:
@@ -53,7 +51,9 @@ cdef inline void note_doubt(Engine* engine, Tracked* tracked) noexcept nogil:
         link = link.next
         if lane.last_submit > tracked.submits_before and lane.highest_used > lane.completed:
             latest = lane if latest == NULL or lane.last_submit > latest.last_submit else latest
-    if latest != NULL and not (tracked.pool != NULL and tracked.pool.cannot_free):
+    if tracked.pool != NULL and tracked.pool.cannot_free and not is_holder(tracked):
+        return  # Nothing is destroyed.
+    if latest != NULL:
         retain(&latest.ref)
         tracked.doubt = Use(lane=latest, value=latest.highest_used)
 
