@@ -232,3 +232,16 @@ def test_no_warning_is_given_without_cause(make_busy, logs, case):
     rig.settle()
     busy.finish()
     assert (resource.destroyed, logs) == (True, [])
+
+
+def test_a_pool_whose_children_have_gone_draws_no_warning(make_busy, logs):
+    busy = make_busy()
+    reclaimer = busy.rig.reclaimer
+    pool = reclaimer.track(busy.rig.command_pool())
+    reclaimer.retire(busy.rig.command_buffers(pool.handle, 1)[0], NOW, pool=pool)
+    busy.rig.settle()
+    busy.queue.submit([])
+    pool.retire()
+    busy.rig.settle()
+    busy.finish()
+    assert (pool.destroyed, logs) == (True, [])

@@ -56,6 +56,7 @@ cdef bint is_pool_retired(Engine* engine, Pool* pool) noexcept nogil:
 cdef inline void join_pool(Tracked* tracked) noexcept nogil:
     if tracked.pool != NULL:
         list_append(&tracked.pool.children, &tracked.in_pool, tracked)
+        tracked.pool.had_children = True
 
 
 cdef void hand_to_pool(Engine* engine, Tracked* child) noexcept nogil:
@@ -101,6 +102,7 @@ cdef void end_pool(Engine* engine, Tracked* tracked, Pool* pool, Tracked* spare)
     cdef Link* link = pool.children.next
     cdef Tracked* child
     tracked.ends_pool = pool
+    tracked.was_held |= pool.had_children  # Their uses were its own.
     pool.ending = tracked
     while link.item != NULL:
         child = <Tracked*>link.item

@@ -286,6 +286,7 @@ cdef struct Pool:
     Link in_due
     Tracked* ending
     bint ownerless
+    bint had_children
     bint cannot_free  # A descriptor pool that was made without the flag for it.
     bint freeing  # During `close` its own thread and the closer could otherwise both be at it.
 
