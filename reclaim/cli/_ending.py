@@ -16,6 +16,8 @@ import sys
 import types
 from collections.abc import Callable
 
+_STATUS_CONTROL_C_EXIT = 0xC000013A - 2**32
+
 
 @dataclasses.dataclass
 class Outcome:
@@ -52,5 +54,7 @@ class _Report:
                     stream.write(output)  # type: ignore[union-attr]
                     stream.flush()  # type: ignore[union-attr]
         if self._outcome.interrupted:  # As Python does, so that a shell loop stops too.
+            if sys.platform == "win32":  # There the signal's default action is status 3.
+                os._exit(_STATUS_CONTROL_C_EXIT)
             signal.signal(signal.SIGINT, signal.SIG_DFL)
             signal.raise_signal(signal.SIGINT)
