@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import faulthandler
 import functools
 import inspect
 import os
 
 import pytest
 import structlog.testing
+from _pytest.faulthandler import fault_handler_stderr_fd_key
 
 from reclaim import Config
 
@@ -81,6 +83,15 @@ def pytest_runtest_makereport(call):
             report.outcome = "failed"
             report.longrepr = f"RECLAIM_REQUIRE_ALL_KINDS=1 forbids this skip: {reason}"
     return report
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_exception_interact(node):
+    """pytest ends its time-out at a failure, but that is when a teardown is likely to hang."""
+    timeout = float(node.config.getini("faulthandler_timeout"))
+    if timeout and isinstance(node, pytest.Item) and not node.config.getoption("usepdb"):
+        stderr = node.config.stash[fault_handler_stderr_fd_key]
+        faulthandler.dump_traceback_later(timeout, exit=True, file=stderr)
 
 
 def _skip_reason(skip):
