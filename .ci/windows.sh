@@ -7,6 +7,7 @@ windows_version=3.14
 windows_tag=cp${windows_version/./}
 windows_python=$cache/windows-$windows_version
 windows_packages=$root/.dev/windows-packages
+wine_template=$cache/wine-template
 cross_compiler=x86_64-w64-mingw32-gcc-win32
 
 find_wine() {
@@ -28,10 +29,12 @@ install_for_windows() {
 
 prepare_windows() {
   [[ $(uname -m) == x86_64 ]] || die "the Windows build runs only on an x86-64 machine"
-  ((debian < 12)) || install_packages wine64 gcc-mingw-w64-x86-64-win32 xvfb xauth
+  ((debian < 12)) || install_packages wine64 gcc-mingw-w64-x86-64-win32 xvfb
   command -v "$cross_compiler" >/dev/null || die "this needs $cross_compiler; install MinGW-w64"
-  command -v xvfb-run >/dev/null || die "this needs xvfb-run; install Xvfb"
+  command -v Xvfb >/dev/null || die "this needs Xvfb; install it"
   wine=$(find_wine)
+  wineserver=$(PATH=${wine%/*}:$PATH command -v wineserver) || die "this needs Wine's wineserver"
+  make_wine_template
   conda_environment "$windows_python" --platform win-64 "python=$windows_version"
 
   local wanted requirements
@@ -67,21 +70,64 @@ build_windows_core() {
   echo "$sources" >"$stamp"
 }
 
+# Ends every process of $WINEPREFIX, and waits for that.
+stop_wine() {
+  "$wineserver" --kill || true
+  "$wineserver" --wait
+}
+
+use_wine_prefix() {
+  export WINEPREFIX=$1 WINEDEBUG=-all
+  export WINEDLLOVERRIDES='mscoree,mshtml=;winemenubuilder.exe,winedbg.exe='
+}
+
+make_wine_template() (
+  local version
+  version=$("$wine" --version)
+  is_current "$wine_template/stamp" "$version" && return
+  say "setting up $version"
+  rm -rf "$wine_template"
+  use_wine_prefix "$wine_template"
+  env -u DISPLAY "$wine" wineboot --init >.dev/wine.log 2>&1 ||
+    { cat .dev/wine.log >&2; die "wineboot failed"; }
+  "$wineserver" --wait
+  echo "$version" >"$wine_template/stamp"
+)
+
 # Runs the Windows Python with the packages of folders $1, separated by `;`, and arguments $2...
 run_on_windows() (
   local drivers=(/usr/share/vulkan/icd.d/lvp_icd*.json)
   ((${#drivers[@]})) || die "this needs lavapipe; install mesa-vulkan-drivers"
-  export WINEPREFIX=$cache/wine-prefix WINEDEBUG=-all
-  export WINEDLLOVERRIDES='mscoree,mshtml=;winemenubuilder.exe,winedbg.exe='
-  export PYTHONPATH="$root/.ci/wine;$1" PYTHONPYCACHEPREFIX=$root/.dev/windows-bytecode
-  # Wine lists no layers, so the machine's own runs beneath it.
-  export VK_DRIVER_FILES=${drivers[0]} VK_INSTANCE_LAYERS=VK_LAYER_KHRONOS_validation
-  unset VK_LAYER_PATH VK_ICD_FILENAMES PYTHONHOME RECLAIM_REQUIRE_ALL_KINDS
+  # A prefix for each run, so that its end can stop all that it started, and nothing else.
+  run=$(mktemp -d "$cache/wine-run.XXXXXX")
+  use_wine_prefix "$run/prefix"
+  trap 'stop_wine; kill "${xvfb-}" 2>/dev/null || true; wait; rm -rf "$run"' EXIT
+  cp --archive --link "$wine_template" "$WINEPREFIX"
+  cp --remove-destination "$wine_template"/*.reg "$WINEPREFIX"
+
+  mkfifo "$run/display"
+  Xvfb -displayfd 3 -nolisten tcp -noreset -screen 0 640x480x24 3>"$run/display" >/dev/null 2>&1 &
+  xvfb=$!
+  read -r DISPLAY <"$run/display" || die "Xvfb did not start"
+  export DISPLAY=:$DISPLAY
+
+  # With their drive, since temporary folders are on another.
+  export PYTHONPATH="Z:$root/.ci/wine;Z:${1//;/;Z:}" PYTHONPYCACHEPREFIX=Z:$root/.dev/windows-bytecode
+  # Wine has no layers, so the machine's own runs beneath it, while sitecustomize.py puts it here.
+  mkdir "$run/layers"
+  export VK_LAYER_PATH=$run/layers VK_INSTANCE_LAYERS=VK_LAYER_KHRONOS_validation
+  export VK_DRIVER_FILES=${drivers[0]} LAYER_FOLDER=$run/layers # Wine hides VK_* from Python.
+  # Layer 1.3 gives this false alarm on a thread of its own, where Wine's callback would crash.
+  export VK_LAYER_MESSAGE_ID_FILTER=UNASSIGNED-VkSemaphore-state-timeout
+  unset VK_ICD_FILENAMES PYTHONHOME RECLAIM_REQUIRE_ALL_KINDS
   shift
-  # Its streams must be pipes. Wine's own processes outlast Python, and need the display until then.
-  # shellcheck disable=SC2016
-  xvfb-run --auto-servernum bash -c '
-    "$0" wineboot --init </dev/null >/dev/null 2>&1
-    set -o pipefail
-    : | "$0" "$@" 2>&1 | stdbuf -o0 tr -d "\r"' "$wine" "$windows_python/python.exe" "$@"
+  # Wine's services start here, or they would keep Python's streams open. Those must be pipes.
+  "$wineserver" --persistent </dev/null >/dev/null 2>&1
+  "$wine" wineboot </dev/null >/dev/null 2>&1
+  : | {
+    status=0
+    "$wine" "$windows_python/python.exe" "$@" 2>&1 || status=$?
+    stop_wine # A child that is left would keep the pipe open.
+    exit "$status"
+  } | stdbuf -o0 tr -d '\r'
 )

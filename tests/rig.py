@@ -224,4 +224,7 @@ def run_program(source, *options):
         f"gpu = HeadlessDevice(device={preferred_device()!r})\n"
     )
     command = [sys.executable, *options, "-c", prelude + textwrap.dedent(source)]
-    return subprocess.run(command, capture_output=True, text=True, timeout=60, check=False)
+    own_console = getattr(subprocess, "CREATE_NO_WINDOW", 0)  # So that its Ctrl-C is its alone.
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=60, check=False, creationflags=own_console
+    )

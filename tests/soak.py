@@ -12,14 +12,13 @@ import random
 import sys
 import threading
 import time
-from pathlib import Path
 
 import vulkan as vk
 
 from reclaim import NOW, Config, Kind, Reclaimer
 from reclaim.testing import CallSpy, HeadlessDevice
 
-from support import address, preferred_device
+from support import address, preferred_device, resident_bytes
 
 THREADS = 8
 MAX_BATCH = 200
@@ -263,7 +262,7 @@ class Progress:
         self._lock = threading.Lock()
 
     def add(self, count, backlog):
-        size = int(Path("/proc/self/statm").read_bytes().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+        size = resident_bytes()
         with self._lock:
             tenth = self.made * 10 // self.goal
             self.peak_sizes[tenth] = max(self.peak_sizes[tenth], size)

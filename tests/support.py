@@ -1,12 +1,61 @@
 """Helpers that several test modules share."""
 
+import ctypes
+import os
+import sys
+from pathlib import Path
+
 import pytest
 import vulkan as vk
 
 from reclaim.testing._instance import false_alarms as false_alarms
 from reclaim.testing.fixtures import _preferred_device
 
+
+import win32
+
 preferred_device = _preferred_device
+
+WINDOWS = sys.platform == "win32"
+WINE = WINDOWS and hasattr(ctypes.CDLL("ntdll"), "wine_get_version")
+
+# The only reasons for which a test may skip on Windows, apart from a missing Vulkan extension.
+needs_fork = pytest.mark.skipif(WINDOWS, reason="POSIX only: fork")
+needs_dev_zero = pytest.mark.skipif(WINDOWS, reason="POSIX only: /dev/zero")
+needs_exported_descriptors = pytest.mark.skipif(WINDOWS, reason="POSIX only: memory as an fd")
+needs_bench_shim = pytest.mark.skipif(WINDOWS, reason="POSIX only: the benchmark's C shim")
+needs_allocator_calls = pytest.mark.skipif(WINE, reason="Wine ignores pAllocator")
+needs_numpy = pytest.mark.skipif(WINE, reason="Wine lacks crealf, which NumPy needs for plots")
+needs_loader_variables = pytest.mark.skipif(WINE, reason="Wine ignores the loader's VK_* variables")
+
+windows_only = pytest.mark.skipif(not WINDOWS, reason="Windows only")
+
+# What the advice for each missing part of Vulkan must mention on this system.
+REMEDIES = (
+    {"loader": "vulkan-1.dll", "driver": "the GPU's maker", "layer": "Vulkan SDK"}
+    if WINDOWS
+    else {
+        "loader": "libvulkan1",
+        "driver": "mesa-vulkan-drivers",
+        "layer": "vulkan-validationlayers",
+    }
+)
+
+
+def thread_count():
+    """This process's threads, with those that Python does not know of."""
+    return win32.thread_count() if WINDOWS else len(os.listdir("/proc/self/task"))
+
+
+def open_files():
+    """This process's descriptors, or on Windows its sockets, which are what reclaim opens there."""
+    return win32.socket_count() if WINDOWS else len(os.listdir("/dev/fd"))
+
+
+def resident_bytes():
+    if WINDOWS:
+        return win32.resident_bytes()
+    return int(Path("/proc/self/statm").read_bytes().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
 def address(handle):

@@ -11,6 +11,8 @@ import pytest
 
 from reclaim import Config
 
+from support import needs_dev_zero
+
 ROOT = Path(__file__).parent.parent
 NAMES = [field.name for field in dataclasses.fields(Config)]
 FLAGS = ["background", "thread_safe_allocators", "abandon_on_device_lost", "debug", "assume_in_use"]
@@ -165,6 +167,7 @@ def test_a_file_at_the_size_limit_is_read_to_its_end(load):
     assert load("debug = true".rjust(64 * 1024, "\n")).debug
 
 
+@needs_dev_zero
 def test_an_endless_file_is_refused():
     with pytest.raises(ValueError, match="larger than 64 KiB"):
         Config.load("/dev/zero")

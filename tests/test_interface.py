@@ -142,10 +142,14 @@ def test_importing_needs_no_loader_or_event_loop_and_starts_no_thread():
         "import os, sys, reclaim\n"
         "import reclaim.frames\n"
         "assert not {'vulkan', 'trio', 'asyncio', 'structlog'} & set(sys.modules)\n"
-        "assert 'libvulkan' not in open('/proc/self/maps').read()\n"
-        "assert len(os.listdir('/proc/self/task')) == 1\n"
+        "if sys.platform == 'win32':\n"
+        "    from tests import win32\n"
+        "    assert not win32.is_loaded('vulkan-1.dll') and win32.thread_count() == 1\n"
+        "else:\n"
+        "    assert 'libvulkan' not in open('/proc/self/maps').read()\n"
+        "    assert len(os.listdir('/proc/self/task')) == 1\n"
     )
-    subprocess.run([sys.executable, "-c", program], check=True, timeout=60)
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True, timeout=60)
 
 
 @pytest.mark.parametrize("name", ["native", "door", "allocator"])

@@ -9,6 +9,7 @@ from reclaim import CountingAllocator
 from reclaim import auto as vk
 
 from rig import in_thread, outcome
+from support import needs_allocator_calls
 
 
 class PythonAllocator:
@@ -53,6 +54,7 @@ def allocator():
     return PythonAllocator()
 
 
+@needs_allocator_calls
 def test_with_nothing_in_flight_the_allocator_is_done_when_the_destroy_returns(app, allocator):
     buffer = app.bare_buffer(allocator.struct())
     assert allocator.blocks
@@ -60,6 +62,7 @@ def test_with_nothing_in_flight_the_allocator_is_done_when_the_destroy_returns(a
     assert not allocator.blocks
 
 
+@needs_allocator_calls
 def test_a_deferred_destroy_runs_on_the_allocators_thread_with_a_copy_of_it(app, allocator):
     struct = allocator.struct()
     buffer = app.bare_buffer(struct)
@@ -74,6 +77,7 @@ def test_a_deferred_destroy_runs_on_the_allocators_thread_with_a_copy_of_it(app,
     assert (allocator.blocks, allocator.threads) == ({}, {threading.get_ident()})
 
 
+@needs_allocator_calls
 def test_an_allocator_of_several_threads_runs_only_in_calls_that_pass_it(app, allocator):
     buffer = app.bare_buffer(allocator.struct())
     app.hold_queue()
@@ -113,6 +117,7 @@ def test_a_mismatched_allocator_raises_and_changes_nothing(app, allocator):
     assert app.destroys(plain, custom) == [1, 1]
 
 
+@needs_allocator_calls
 def test_a_destroy_after_a_fence_wait_is_not_deferred_by_a_lagging_counter(app, spy):
     allocator, fence = CountingAllocator(), app.fence()
     buffer = app.bare_buffer(allocator)
@@ -151,6 +156,7 @@ def test_a_thread_that_allocates_from_a_pool_uses_the_pools_allocator(app, alloc
     assert app.destroys(buffer) == [0]
 
 
+@needs_allocator_calls
 def test_a_compatible_allocator_is_accepted_and_is_the_one_that_runs(app, allocator):
     other, freed = allocator.struct(), []
     forward = vk.ffi.callback(
@@ -161,6 +167,7 @@ def test_a_compatible_allocator_is_accepted_and_is_the_one_that_runs(app, alloca
     assert (allocator.blocks, freed) == ({}, [1])
 
 
+@needs_allocator_calls
 def test_an_allocation_that_fails_takes_back_memory_from_its_own_allocator(
     app, allocator, intercept
 ):

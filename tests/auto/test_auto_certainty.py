@@ -12,7 +12,7 @@ from reclaim import auto as vk
 from reclaim.auto import _objects
 
 from rig import OneBlockAllocator
-from support import address
+from support import address, needs_allocator_calls
 
 INFO = vulkan.VkBufferCreateInfo(size=SIZE, usage=0x23)
 
@@ -59,6 +59,7 @@ def test_the_same_python_object_raises_once_the_object_is_gone_too(app):
     assert app.destroys(buffer) == [1]
 
 
+@needs_allocator_calls
 def test_a_dict_may_keep_its_old_key_for_a_new_object_with_that_value(app, layer):
     is_alive, one_block = {}, OneBlockAllocator()
     for _ in range(50):
@@ -88,6 +89,7 @@ def test_nothing_is_remembered_of_a_handle_object_that_the_program_drops(app):
     assert abs(churn() - churn()) < 100
 
 
+@needs_allocator_calls
 def test_native_code_may_make_an_object_with_the_value_of_a_destroyed_one(app, layer):
     values, one_block = set(), OneBlockAllocator()
     for _ in range(50):

@@ -20,7 +20,7 @@ from reclaim import auto as vk
 from reclaim.auto import _debt, _debt_rules, _doors, _setup
 from reclaim.auto._registry import command_named
 
-from support import address
+from support import address, needs_exported_descriptors
 
 ffi = vulkan.ffi
 LOST, OUT_OF_HOST_MEMORY, OUT_OF_DEVICE_MEMORY = -4, -1, -2
@@ -307,7 +307,7 @@ def submitted_by_other_code(app):
 @pytest.mark.parametrize(
     "submit",
     [
-        exported,
+        pytest.param(exported, marks=needs_exported_descriptors),
         mapped_and_addressed,
         mapped_behind_destroyed_objects,
         through_the_reclaimer,
@@ -317,7 +317,7 @@ def submitted_by_other_code(app):
     ],
 )
 def test_a_wait_is_real_if_the_host_could_tell_unseen(submit, make_skipping):
-    app = make_skipping(extensions=["VK_KHR_external_memory_fd"])
+    app = make_skipping(extensions=["VK_KHR_external_memory_fd"] if submit is exported else [])
     submit(app)
     with paying(app):
         app.wait_idle()
@@ -647,7 +647,7 @@ assert app.messages == []
 def idle_lines(result):
     assert result.returncode == 0, result.stderr
     text = re.sub(r"\d+\.\d{3} s", "T s", result.stderr)
-    text = re.sub(r"\S*/(\w+\.py):\d+", r"\1", text[text.index(" idle wait") :])
+    text = re.sub(r"\S*[/\\](\w+\.py):\d+", r"\1", text[text.index(" idle wait") :])
     return [line for line in text.splitlines()[:-1] if not line.startswith("      from")]
 
 

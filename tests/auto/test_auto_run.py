@@ -6,6 +6,8 @@ import textwrap
 
 import pytest
 
+from support import WINDOWS, needs_fork
+
 RUN = "-m", "reclaim", "run"
 EMPTY_SUMMARY = "reclaim: saw no device: this process made none through the `vulkan` package\n"
 INTROSPECTION = """
@@ -52,7 +54,7 @@ def test_arguments_main_module_traceback_and_status_are_pythons(target, python, 
     [
         ("raise SystemExit(7)", 7),
         ("raise SystemExit('goodbye')", 1),
-        ("raise KeyboardInterrupt", -signal.SIGINT),
+        ("raise KeyboardInterrupt", 0xC000013A if WINDOWS else -signal.SIGINT),
         ("def (", 1),
     ],
 )
@@ -300,7 +302,7 @@ def test_objects_that_other_code_made_are_counted(python, write):
     ]
 
 
-@pytest.mark.parametrize("method", ["spawn", "fork"])
+@pytest.mark.parametrize("method", ["spawn", pytest.param("fork", marks=needs_fork)])
 def test_the_summary_says_that_it_leaves_out_multiprocessing_workers(method, python, write):
     write(
         "app.py",

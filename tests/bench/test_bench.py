@@ -17,7 +17,7 @@ from bench.contenders import Deque
 from bench.rig import Rig
 from bench.settings import SIZES
 
-from support import preferred_device
+from support import needs_bench_shim, needs_numpy, preferred_device
 
 ROOT = Path(__file__).parents[2]
 PNG = b"\x89PNG"
@@ -97,6 +97,7 @@ def tiny_run(tmp_path_factory):
     return folder, results.load(folder / "result.json"), done
 
 
+@needs_bench_shim
 def test_a_tiny_run_fills_every_table_without_a_validation_message(tiny_run):
     _, result, done = tiny_run
     assert list(result.sections) == list(tables.TABLES)
@@ -109,6 +110,7 @@ def test_a_tiny_run_fills_every_table_without_a_validation_message(tiny_run):
             assert absent == ({"retire"} if label == names.C_LOOP else set()), (name, label)
 
 
+@needs_bench_shim
 def test_a_run_judges_every_target(tiny_run):
     unmeasured = [v.what for v in targets.judge(tiny_run[1]) if v.outcome == "not measured"]
     # A tiny burst may take no new page, and then there is no share of it to keep.
@@ -116,6 +118,7 @@ def test_a_run_judges_every_target(tiny_run):
     assert "unlike this" in tiny_run[2].stdout
 
 
+@needs_bench_shim
 def test_a_run_records_its_device_and_settings(tiny_run, gpu):
     result = tiny_run[1]
     assert result.machine["device"] == gpu.name
@@ -123,6 +126,7 @@ def test_a_run_records_its_device_and_settings(tiny_run, gpu):
     assert result.settings["objects"] == SIZES["tiny"].objects
 
 
+@needs_bench_shim
 def test_each_central_kind_is_measured_or_said_to_be_missing(tiny_run, gpu):
     section = tiny_run[1].sections["kinds"]
     for kind in latency.FIVE_KINDS:
@@ -131,6 +135,7 @@ def test_each_central_kind_is_measured_or_said_to_be_missing(tiny_run, gpu):
 
 
 @pytest.mark.parametrize("package", ["wgpu", "slangpy"])
+@needs_bench_shim
 def test_another_library_is_measured_or_said_not_to_be(tiny_run, package):
     section = tiny_run[1].sections["peers"]
     [note] = [note for note in section.notes if package in note]
@@ -138,6 +143,7 @@ def test_another_library_is_measured_or_said_not_to_be(tiny_run, package):
     assert ("not installed" in note) == (importlib.util.find_spec(package) is None)
 
 
+@needs_bench_shim
 def test_a_stored_run_prints_the_same_tables_again(tiny_run):
     folder, result, done = tiny_run
     assert tables.markdown(result) == done.stdout
@@ -145,6 +151,7 @@ def test_a_stored_run_prints_the_same_tables_again(tiny_run):
         assert (folder / f"{name}.png").read_bytes().startswith(PNG)
 
 
+@needs_bench_shim
 def test_updating_the_docs_replaces_only_the_marked_block(tiny_run, tmp_path):
     result = tiny_run[1]
     page = Path(shutil.copy(docs.PAGE, tmp_path))
@@ -177,6 +184,7 @@ def test_a_partial_run_or_a_missing_marker_leaves_the_page_alone(tmp_path, text,
     assert page.read_text() == text
 
 
+@needs_numpy
 def test_a_result_of_version_1_opens(tmp_path, capsys):
     assert main(["--report", str(store(tmp_path, VERSION_1))]) == 0
     report = capsys.readouterr().out
@@ -208,6 +216,7 @@ def test_the_99th_percentile_is_a_sample():
     assert figures.p99([7]) == 7
 
 
+@needs_numpy
 def test_a_devices_name_stays_text(tmp_path, capsys):
     path = tmp_path / "stored.json"
     path.write_bytes(changed("machine", "device", to="a|b\n\x1b[2J <i> $\\frac$"))
@@ -286,6 +295,7 @@ def rig(gpu):
     return Rig(gpu, SIZES["tiny"], preferred_device(), lambda done: None)
 
 
+@needs_bench_shim
 def test_a_contender_that_destroys_early_gets_no_figure(rig, monkeypatch):
     monkeypatch.setattr(Deque, "completed", lambda self: self.value)
     # The signal waits for the destroy, so the order does not rest on timing.
@@ -295,6 +305,7 @@ def test_a_contender_that_destroys_early_gets_no_figure(rig, monkeypatch):
         trio.run(latency._buffers, rig, [names.DEQUE], 1)
 
 
+@needs_bench_shim
 def test_a_contender_that_leaves_objects_gets_no_figure(rig, monkeypatch):
     left = []
     monkeypatch.setattr(Deque, "poll", lambda self: left.append(self))

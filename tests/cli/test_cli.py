@@ -13,7 +13,7 @@ import vulkan as vk
 from reclaim import Config, Kind, __version__
 from reclaim.cli import _demo, _devices, main
 
-from support import preferred_device
+from support import REMEDIES, WINDOWS, needs_loader_variables, preferred_device
 
 NO_DRIVER = {"VK_LOADER_DRIVERS_DISABLE": "*"}
 COMMANDS = [["demo"], ["doctor"], ["run", "app.py"]]
@@ -99,14 +99,15 @@ def test_no_loader_is_one_line_with_a_remedy(reclaim, command):
     result = reclaim(*command)
     assert result.returncode == 1
     assert "no Vulkan loader" in one_line(result.stderr)
-    assert "libvulkan1" in result.stderr
+    assert REMEDIES["loader"] in result.stderr
 
 
 @pytest.mark.parametrize("command", COMMANDS, ids=" ".join)
+@needs_loader_variables
 def test_no_driver_is_one_line_with_a_remedy(reclaim, command):
     result = reclaim(*command, **NO_DRIVER)
     assert result.returncode == 1
-    assert re.match("reclaim: no Vulkan driver.*mesa-vulkan-drivers", result.stderr)
+    assert re.match(f"reclaim: no Vulkan driver.*{REMEDIES['driver']}", result.stderr)
     assert "Traceback" not in result.stderr
 
 
@@ -125,7 +126,7 @@ def test_an_unknown_device_is_one_line_that_lists_the_devices(capsys, gpu, comma
     [
         ("typo.toml", "typo.toml: unknown setting 'debgu'; did you mean 'debug'?"),
         ("absent.toml", "absent.toml: No such file"),
-        (".", "Is a directory"),
+        (".", "Permission denied" if WINDOWS else "Is a directory"),
         ("two\nlines\x1b[2J", r"two\nlines\x1b[2J"),
     ],
 )
@@ -205,12 +206,29 @@ def test_doctor_picks_a_device_by_index_or_by_part_of_its_name(doctor):
     assert doctor("--json", "--device", first["name"][1:-1].swapcase())["devices"] == [first]
 
 
+@needs_loader_variables
 def test_doctor_says_how_to_get_the_validation_layer(doctor, monkeypatch):
     monkeypatch.setenv("VK_LOADER_LAYERS_DISABLE", "~all~")
     report = doctor("--json")
     assert report["layers"] == []
-    assert "vulkan-validationlayers" in report["advice"][0]
+    assert REMEDIES["layer"] in report["advice"][0]
     assert "VkValidationCacheEXT" in report["devices"][0]["missing_kinds"]
+
+
+def test_doctors_advice_is_for_this_system(doctor, monkeypatch):
+    old = dataclasses.replace(_devices.devices(0)[0], missing_kinds={"VkShaderEXT": "more"})
+    monkeypatch.setattr(_devices, "devices", lambda choice: [old])
+    monkeypatch.setattr(_devices, "layers", list)
+    layer, driver = doctor("--json")["advice"]
+    assert REMEDIES["layer"] in layer
+    assert REMEDIES["driver"] in driver
+    assert ("apt install" in layer + driver) != WINDOWS
+
+
+def test_doctor_says_where_to_get_a_driver_when_there_is_no_device(capsys, monkeypatch):
+    monkeypatch.setattr(_devices.vk, "vkEnumeratePhysicalDevices", lambda instance: [])
+    assert main(["doctor"]) == 1
+    assert REMEDIES["driver"] in one_line(capsys.readouterr().err)
 
 
 def test_doctor_advises_a_device_without_timeline_semaphores(doctor, monkeypatch):
@@ -221,6 +239,7 @@ def test_doctor_advises_a_device_without_timeline_semaphores(doctor, monkeypatch
     assert "host timelines" in text
 
 
+@needs_loader_variables
 def test_doctor_prints_json_even_with_no_driver(reclaim):
     result = reclaim("doctor", "--json", **NO_DRIVER)
     report = json.loads(result.stdout)

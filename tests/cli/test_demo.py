@@ -13,7 +13,7 @@ from reclaim import NOW, Config, Kind, open_reclaimer
 from reclaim.cli import _demo, _demo_job
 from reclaim.testing._compute import FIVE_KINDS, Compute
 
-from support import preferred_device, require
+from support import needs_allocator_calls, preferred_device, require
 
 
 @pytest.fixture
@@ -128,6 +128,7 @@ def test_an_early_destroy_fails_the_demo(demo, monkeypatch):
     assert "was destroyed while in use" in output
 
 
+@needs_allocator_calls
 def test_a_leak_fails_the_demo(demo, monkeypatch):
     def lose_modules(reclaimer, resource):
         if resource.kind is Kind.SHADER_MODULE:
@@ -146,7 +147,9 @@ def test_a_leak_fails_the_demo(demo, monkeypatch):
     assert errors == blocks == created
 
 
-def test_a_forgotten_allocator_fails_the_demo(demo, monkeypatch):
+def test_a_forgotten_allocator_fails_the_demo(demo, monkeypatch, gpu):
+    require(gpu, Kind.VALIDATION_CACHE_EXT)
+
     def track(reclaimer, handle, *, allocator, **options):
         # The counting allocator's blocks cannot go to the driver's own free, and a cache has none.
         forget = options["kind"] is Kind.VALIDATION_CACHE_EXT

@@ -12,6 +12,8 @@ import vulkan as vk
 
 from reclaim import CountingAllocator
 
+from support import WINDOWS, needs_allocator_calls
+
 SCOPE = vk.VK_SYSTEM_ALLOCATION_SCOPE_OBJECT
 SIZE_MAX = ctypes.c_size_t(-1).value
 
@@ -51,6 +53,7 @@ def callbacks(allocator):
     return Callbacks(allocator)
 
 
+@needs_allocator_calls
 def test_it_counts_a_real_object_made_through_the_binding(gpu, allocator):
     buffer = gpu.create_buffer(allocator=allocator)
     assert allocator.blocks > 0
@@ -61,9 +64,10 @@ def test_it_counts_a_real_object_made_through_the_binding(gpu, allocator):
 
 
 @pytest.mark.parametrize("declared", [False, True])
+@needs_allocator_calls
 def test_ctypes_takes_it_as_an_argument(gpu, allocator, declared):
     buffer = gpu.create_buffer(allocator=allocator)
-    destroy = ctypes.CDLL("libvulkan.so.1").vkDestroyBuffer
+    destroy = ctypes.CDLL("vulkan-1.dll" if WINDOWS else "libvulkan.so.1").vkDestroyBuffer
     destroy.restype = None
     if declared:
         destroy.argtypes = [ctypes.c_void_p] * 3

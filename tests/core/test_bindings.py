@@ -11,7 +11,7 @@ import reclaim
 from reclaim import NOW, Kind
 
 from rig import PATIENCE, Rig, words_of
-from support import address
+from support import WINE, address
 
 foreign = cffi.FFI()
 foreign.cdef("typedef struct Object *Object; typedef struct { void *words[6]; } Callbacks;")
@@ -69,7 +69,7 @@ def test_a_ctypes_binding_works_with_its_own_objects(gpu, spy):
             resources.append(reclaimer.track(output, allocator=allocator))
         values = [resource.handle.value for resource in resources]
         reclaimer.retire_many((vk.VkBuffer * 3)(*values), timeline.at(1))
-        assert (len(set(values)), native.blocks) == (3, 3)
+        assert (len(set(values)), native.blocks) == (3, 0 if WINE else 3)  # It ignores them.
         signal = vk.VkSemaphoreSignalInfo(
             sType=vk.VK_STRUCTURE_TYPE_SEMAPHORE_SIGNAL_INFO, semaphore=timeline.semaphore, value=1
         )

@@ -12,7 +12,7 @@ import pytest
 from reclaim import NOW, AlreadyRetiredError
 
 from rig import PATIENCE, PythonAllocator, in_thread, outcome
-from support import address
+from support import address, needs_allocator_calls
 
 
 def test_callbacks_and_handles_of_one_point_go_in_the_order_of_their_retirement(rig):
@@ -158,15 +158,16 @@ def test_a_signal_handler_retires_while_the_main_thread_drains(rig):
         rig.gpu.signal(timeline.semaphore, 1)
 
     rig.reclaimer.retire(stalled, timeline.at(1))
-    rig.reclaimer.defer(lambda: in_thread(signal.raise_signal, signal.SIGUSR1), NOW)
-    previous = signal.signal(signal.SIGUSR1, handler)
+    rig.reclaimer.defer(lambda: in_thread(signal.raise_signal, signal.SIGTERM), NOW)
+    previous = signal.signal(signal.SIGTERM, handler)
     try:
         rig.reclaimer.drain_sync(PATIENCE)
     finally:
-        signal.signal(signal.SIGUSR1, previous)
+        signal.signal(signal.SIGTERM, previous)
     assert set(rig.gone(stalled, buffer)) == {stalled, buffer}
 
 
+@needs_allocator_calls
 def test_a_python_free_retires_on_a_waiter_while_another_thread_closes(make_rig):
     rig, entered = make_rig(), threading.Event()
     [follower] = rig.buffers(1)

@@ -1,6 +1,5 @@
 """Closing."""
 
-import os
 import threading
 
 import pytest
@@ -13,7 +12,7 @@ from reclaim import NOW, ClosedError, ShutdownTimeoutError
 from reclaim._service import _close
 
 from rig import PATIENCE, handles_of, in_thread, outcome
-from support import address
+from support import address, thread_count
 
 
 def test_close_retires_the_live_newest_first_after_all_known_work(rig):
@@ -55,7 +54,7 @@ def test_close_leaves_what_may_be_in_use_names_it_and_can_be_repeated(make_rig, 
 
 
 def test_close_waits_for_a_slow_destroy_and_no_call_or_thread_follows(make_rig):
-    threads = len(os.listdir("/proc/self/task"))
+    threads = thread_count()
     rig = make_rig(shutdown_timeout=0)
     entered, proceed = rig.block("vkDestroyBuffer")
     rig.reclaimer.retire_many(rig.buffers(3), NOW)
@@ -66,7 +65,7 @@ def test_close_waits_for_a_slow_destroy_and_no_call_or_thread_follows(make_rig):
     proceed.set()
     outcome(closing)
     assert len(rig.spy.destroyed) == 3
-    rig.spy.wait_for(lambda: len(os.listdir("/proc/self/task")) <= threads)
+    rig.spy.wait_for(lambda: thread_count() <= threads)
 
 
 def test_after_close_every_call_is_refused_and_the_handle_is_untouched(rig):

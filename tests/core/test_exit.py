@@ -1,7 +1,6 @@
 """Ending without a finished `close`: a dropped reclaimer, exit, fork and Ctrl-C."""
 
 import gc
-import os
 import threading
 
 import pytest
@@ -10,6 +9,7 @@ import structlog.testing
 import reclaim
 
 from rig import run_program
+from support import needs_fork, open_files, thread_count
 
 
 def test_a_dropped_reclaimer_warns_and_stops_its_threads(gpu):
@@ -43,6 +43,7 @@ def test_a_program_that_never_closes_exits_with_its_own_status(background, spied
     assert "Traceback" not in result.stderr
 
 
+@needs_fork
 def test_a_forked_child_collects_garbage_and_exits_without_a_vulkan_call(background):
     result = run_program(
         f"""
@@ -88,11 +89,14 @@ def test_ctrl_c_ends_a_stalled_wait_and_destroys_nothing(background, wait):
 
         def is_waiting():
             frame = sys._current_frames()[main]
-            return frame.f_code.co_name in ("block", "_steps", "get_events", "select")
+            return frame.f_code.co_name in ("block", "_steps", "get_events", "select", "_poll")
 
         def interrupt():
             CallSpy().wait_for(lambda: started and is_waiting())
-            os.kill(os.getpid(), signal.SIGINT)
+            if sys.platform == "win32":
+                os.kill(0, signal.CTRL_C_EVENT)  # To all on this console, as the key does.
+            else:
+                os.kill(os.getpid(), signal.SIGINT)
 
         r.retire(gpu.create_buffer(), point)
         started = False
@@ -149,7 +153,7 @@ def test_a_thread_that_cannot_start_leaves_nothing_running(gpu, spy, monkeypatch
         raise RuntimeError("can't start new thread")
 
     def threads_and_files():
-        return len(os.listdir("/proc/self/task")), len(os.listdir("/proc/self/fd"))
+        return thread_count(), open_files()
 
     threads, files = threads_and_files()
     monkeypatch.setattr(threading.Thread, "start", refuse)

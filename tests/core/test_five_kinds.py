@@ -21,7 +21,7 @@ from reclaim import NOW, Config, CountingAllocator, Kind, Reclaimer, open_reclai
 from reclaim.testing import CallSpy, HeadlessDevice
 from reclaim.testing._compute import Compute, Job, expected
 
-from support import address, preferred_device, require
+from support import WINE, address, preferred_device, require
 
 USED_BY_GPU = [Kind.PIPELINE, Kind.SHADER_EXT, Kind.INDIRECT_EXECUTION_SET_EXT]
 HOST_ONLY = [Kind.SHADER_MODULE, Kind.VALIDATION_CACHE_EXT]
@@ -143,7 +143,7 @@ def assert_destroyed_once(scene, kind, handle, allocator):
     else:
         assert call.allocator == tuple(vk.ffi.cast("uintptr_t *", allocator)[0:6])
         assert allocator.blocks == 0
-        assert allocator.frees > 0 or kind not in TAKES_A_BLOCK
+        assert allocator.frees > 0 or kind not in TAKES_A_BLOCK or WINE  # It ignores pAllocator.
 
 
 @with_and_without_threads

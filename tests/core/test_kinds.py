@@ -64,7 +64,7 @@ def test_every_kind_goes_by_its_own_command(gpu, spy, background):
     ) as reclaimer:
         for kind in kinds:
             reclaimer.retire(2**63 + kind, NOW, kind=int(kind))
-    assert driver.calls == [(kind.commands[-1], 2**63 + kind) for kind in kinds]
+    assert sorted(driver.calls) == sorted((kind.commands[-1], 2**63 + kind) for kind in kinds)
 
 
 def test_two_objects_that_share_a_value_get_two_destroys(gpu, spy):

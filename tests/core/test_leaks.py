@@ -1,7 +1,6 @@
 """The reclaimer keeps no reference, descriptor or memory that it is done with."""
 
 import gc
-import os
 import sys
 import weakref
 
@@ -12,6 +11,7 @@ import reclaim
 from reclaim import NOW, AlreadyRetiredError
 
 from rig import PATIENCE, Rig
+from support import open_files
 
 
 def exercise(rig, allocator, owner):
@@ -79,8 +79,8 @@ def test_a_closed_reclaimer_leaves_no_object_or_descriptor(gpu, background):
             await reclaimer.drain()
         return [weakref.ref(each) for each in (reclaimer, resource, reclaimer._runtime)]
 
-    descriptors = len(os.listdir("/dev/fd"))
+    descriptors = open_files()
     watches = trio.run(use)
     gc.collect()
     assert [watch() for watch in watches] == [None] * 3
-    assert len(os.listdir("/dev/fd")) == descriptors
+    assert open_files() == descriptors

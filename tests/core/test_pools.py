@@ -12,7 +12,7 @@ import vulkan as vk
 from reclaim import NOW, AlreadyRetiredError, Kind
 
 from rig import PATIENCE, OneBlockAllocator, handles_of, in_thread, outcome, until_blocked
-from support import address
+from support import address, needs_allocator_calls
 
 
 def frees(rig):
@@ -332,6 +332,7 @@ def test_a_set_of_a_pool_without_the_free_flag_is_never_freed(rig, form):
 
 
 @pytest.mark.parametrize("how", ["create", "track"])
+@needs_allocator_calls
 def test_the_next_pool_with_its_handle_value_frees_its_sets(make_gpu, make_rig, how):
     rig = make_rig(make_gpu(validation=False), background=False)
     allocator, size = OneBlockAllocator(), vk.VkDescriptorPoolSize(0, 1)

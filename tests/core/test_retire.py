@@ -13,7 +13,7 @@ import reclaim
 from reclaim import NOW, AlreadyRetiredError, Kind
 
 from rig import PATIENCE, OneBlockAllocator, PythonAllocator, in_thread, outcome, words_of
-from support import address
+from support import address, needs_allocator_calls
 
 
 def test_an_object_outlives_the_submission_that_uses_it(rig):
@@ -211,6 +211,7 @@ def test_a_kind_that_the_gpu_never_uses_needs_no_point_but_honours_one(rig):
 
 
 @pytest.mark.parametrize("tracked", [False, True])
+@needs_allocator_calls
 def test_a_reused_handle_value_raises_no_false_alarm(make_gpu, make_rig, background, tracked):
     gpu = make_gpu(validation=False)  # The layer would make the values unique.
     rig = make_rig(gpu=gpu, background=background)
@@ -274,6 +275,7 @@ def test_the_allocator_object_is_kept_until_the_destroy_and_no_longer(rig, track
     rig.spy.wait_for(lambda: watch() is None)
 
 
+@needs_allocator_calls
 def test_an_allocator_that_is_not_thread_safe_is_called_only_by_collect(make_rig):
     rig, threads = make_rig(thread_safe_allocators=False), []
     allocator = PythonAllocator(lambda: threads.append(threading.get_ident()))
@@ -286,6 +288,7 @@ def test_an_allocator_that_is_not_thread_safe_is_called_only_by_collect(make_rig
     assert set(threads) == {threading.get_ident()}
 
 
+@needs_allocator_calls
 def test_create_passes_the_allocator_and_records_it(rig):
     allocator = reclaim.CountingAllocator()
     info = vk.VkBufferCreateInfo(size=16, usage=vk.VK_BUFFER_USAGE_TRANSFER_SRC_BIT)

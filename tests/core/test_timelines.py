@@ -1,7 +1,6 @@
 """Timelines and their ends, host timelines, and fences as points."""
 
 import gc
-import os
 import sys
 import threading
 
@@ -12,7 +11,7 @@ import vulkan as vk
 from reclaim import NOW, AlreadyRetiredError
 
 from rig import PATIENCE, OneBlockAllocator, in_thread, outcome, until_blocked
-from support import address
+from support import address, needs_allocator_calls, thread_count
 
 
 def test_next_is_above_all_that_is_completed_or_handed_out(rig):
@@ -96,7 +95,7 @@ def test_close_does_not_wait_for_a_point_that_was_only_handed_out(rig):
 
 def test_thousands_of_timelines_leak_no_semaphore_thread_or_counter(make_rig, background):
     rig = make_rig(background=background, max_waiters=3)
-    threads = len(os.listdir("/proc/self/task"))
+    threads = thread_count()
     for _ in range(20):
         points = [rig.reclaimer.timeline().next() for _ in range(100)]
         for point in points:
@@ -106,9 +105,10 @@ def test_thousands_of_timelines_leak_no_semaphore_thread_or_counter(make_rig, ba
     rig.reclaimer.drain_sync(PATIENCE)
     assert len(rig.calls("vkDestroySemaphore")) == len(rig.calls("vkDestroyBuffer")) == 2000
     rig.spy.wait_for(lambda: rig.reclaimer.statistics().timelines == ())
-    assert len(os.listdir("/proc/self/task")) <= threads + 4
+    assert thread_count() <= threads + 4
 
 
+@needs_allocator_calls
 def test_a_new_semaphore_with_an_old_ones_value_starts_afresh(make_gpu, make_rig):
     rig = make_rig(gpu=make_gpu(validation=False))  # The layer would make the values unique.
     block = OneBlockAllocator()

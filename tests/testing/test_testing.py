@@ -17,7 +17,15 @@ import reclaim.testing
 from reclaim import ClosedError, CountingAllocator, Kind, ReclaimError, UnsupportedKindError
 from reclaim.testing import CallSpy, HeadlessDevice, _device
 
-from support import address, preferred_device, require, take_messages
+from support import (
+    REMEDIES,
+    address,
+    needs_allocator_calls,
+    needs_loader_variables,
+    preferred_device,
+    require,
+    take_messages,
+)
 
 NULL = vk.ffi.NULL
 DEVICE_LOST = -4
@@ -88,21 +96,23 @@ class TestHeadlessDevice:
         assert "\n" not in str(caught.value)
 
     @pytest.mark.parametrize(
-        ("prelude", "environment", "remedy"),
+        ("prelude", "environment", "part"),
         [
-            ("", {"VK_DRIVER_FILES": os.devnull}, "mesa-vulkan-drivers"),
-            ("", {"VK_LAYER_PATH": os.devnull}, "vulkan-validationlayers"),
+            pytest.param(
+                "", {"VK_DRIVER_FILES": os.devnull}, "driver", marks=needs_loader_variables
+            ),
+            pytest.param("", {"VK_LAYER_PATH": os.devnull}, "layer", marks=needs_loader_variables),
             (
                 "import cffi; dlopen = cffi.FFI().dlopen; import vulkan._vulkancache as cache\n"
                 "import sys, types; del sys.modules['vulkan'], sys.modules['vulkan._vulkan']\n"
                 "cache.ffi = types.SimpleNamespace(dlopen=lambda name: dlopen('absent-' + name))",
                 {},
-                "libvulkan1",
+                "loader",
             ),
         ],
         ids=["driver", "layer", "loader"],
     )
-    def test_a_missing_part_of_vulkan_names_its_package(self, prelude, environment, remedy):
+    def test_a_missing_part_of_vulkan_names_its_package(self, prelude, environment, part):
         program = (
             f"{prelude}\n"
             "import os, reclaim.testing\n"
@@ -111,7 +121,7 @@ class TestHeadlessDevice:
             "except reclaim.ReclaimError as error: print(error)"
         )
         [line] = run_python("-c", program).stdout.splitlines()
-        assert remedy in line
+        assert REMEDIES[part] in line
 
     def test_a_subprocess_sees_the_same_driver(self, gpu):
         program = (
@@ -303,6 +313,7 @@ class TestCallSpy:
         assert resolve(spy, gpu, "vkSignalSemaphore")(gpu.device, vk.ffi.addressof(info)) == -1
         assert gpu.counter(semaphore) == 0
 
+    @needs_allocator_calls
     def test_a_hook_delays_the_real_call(self, gpu, spy):
         allocator, proceed = CountingAllocator(), threading.Event()
         buffer = gpu.create_buffer(allocator=allocator)
@@ -387,7 +398,7 @@ class TestCallSpy:
 
 
 def test_the_fixtures_fail_a_leak_and_a_forbidden_skip(tmp_path):
-    for name in ("conftest.py", "support.py", "rig.py"):
+    for name in ("conftest.py", "support.py", "rig.py", "win32.py"):
         shutil.copy(Path(__file__).parents[1] / name, tmp_path)
     (tmp_path / "test_it.py").write_text(
         "import reclaim, support\n"

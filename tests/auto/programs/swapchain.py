@@ -18,18 +18,19 @@ from vulkan import (
 
 
 class Window:
-    def __init__(self, app):
-        self.app, self.vk = app, app.vk
-        create = app.instance_function("vkCreateHeadlessSurfaceEXT")
-        self.surface = create(app.instance, VkHeadlessSurfaceCreateInfoEXT(), None)
+    def __init__(self, app, surface=None):
+        self.app, self.vk, self.surface = app, app.vk, surface
+        if surface is None:
+            create = app.instance_function("vkCreateHeadlessSurfaceEXT")
+            self.surface = create(app.instance, VkHeadlessSurfaceCreateInfoEXT(), None)
         formats = app.instance_function("vkGetPhysicalDeviceSurfaceFormatsKHR")
         self.format = formats(app.physical, self.surface)[0].format
         self.render_pass = app.render_pass(self.format, VK_IMAGE_LAYOUT_PRESENT_SRC_KHR)
 
-    def create_swapchain(self, side, old=None):
+    def swapchain_info(self, side, old=None):
         app = self.app
         capabilities = app.instance_function("vkGetPhysicalDeviceSurfaceCapabilitiesKHR")
-        info = VkSwapchainCreateInfoKHR(
+        return VkSwapchainCreateInfoKHR(
             surface=self.surface,
             minImageCount=capabilities(app.physical, self.surface).minImageCount,
             imageFormat=self.format,
@@ -41,6 +42,9 @@ class Window:
             presentMode=VK_PRESENT_MODE_FIFO_KHR,
             oldSwapchain=old,
         )
+
+    def create_swapchain(self, side, old=None):
+        app, info = self.app, self.swapchain_info(side, old)
         self.swapchain = app.instance_function("vkCreateSwapchainKHR")(app.device, info, None)
         images = app.device_function("vkGetSwapchainImagesKHR")(app.device, self.swapchain)
         self.targets = [app.framebuffer(self.render_pass, i, self.format, side) for i in images]
