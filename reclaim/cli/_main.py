@@ -1,6 +1,7 @@
 """Parses the command line, and turns the failures that a user can mend into one line."""
 
 import argparse
+import errno
 import os
 import sys
 from collections.abc import Sequence
@@ -37,10 +38,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _dispatch(arguments: argparse.Namespace) -> int:
     try:
         status: int = arguments.run(arguments)
+        if arguments.run is not _run.run:  # There the stream is the program's.
+            print(end="", flush=True)
     except ReclaimError as error:
         return _fail(str(error), _FAILED)
-    if arguments.run is not _run.run:  # There the stream is the program's.
-        print(end="", flush=True)
+    except OSError as error:
+        if sys.platform == "win32" and error.errno == errno.EINVAL and error.filename is None:
+            raise BrokenPipeError from error  # That is how Windows reports one.
+        raise
     return status
 
 

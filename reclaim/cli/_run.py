@@ -114,6 +114,8 @@ def _module(argv: list[str]) -> _Program:
 
 def _path(argv: list[str]) -> _Program:
     path = os.path.join(os.getcwd(), argv[0])
+    if sys.platform == "win32":  # Only there does Python normalize it.
+        path = os.path.abspath(argv[0])
 
     def start_folder() -> None:
         _enter(argv, path, always=True)
