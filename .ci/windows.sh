@@ -119,7 +119,7 @@ run_on_windows() (
   export VK_DRIVER_FILES=${drivers[0]} LAYER_FOLDER=$run/layers # Wine hides VK_* from Python.
   # Layer 1.3 gives this false alarm on a thread of its own, where Wine's callback would crash.
   export VK_LAYER_MESSAGE_ID_FILTER=UNASSIGNED-VkSemaphore-state-timeout
-  unset VK_ICD_FILENAMES PYTHONHOME RECLAIM_REQUIRE_ALL_KINDS
+  unset VK_ICD_FILENAMES PYTHONHOME PYTHONDONTWRITEBYTECODE RECLAIM_REQUIRE_ALL_KINDS
   shift
   # Wine's services start here, or they would keep Python's streams open. Those must be pipes.
   "$wineserver" --persistent </dev/null >/dev/null 2>&1

@@ -98,7 +98,7 @@ def test_the_default_file_shows_every_default():
 
 
 def test_the_manual_lists_every_setting_with_its_default():
-    text = (ROOT / "docs/configuration.md").read_text()
+    text = (ROOT / "docs/configuration.md").read_text("utf-8")
     rows = re.findall(r"^\| `(\w+)` \| `(.*?)` \|", text, re.MULTILINE)
     assert rows == [(name, repr(getattr(Config(), name))) for name in NAMES]
 

@@ -1,5 +1,6 @@
 """Makes up for what Wine lacks, in each Python that `./dev --windows` starts."""
 
+import _winapi
 import importlib.machinery
 import os
 import sys
@@ -133,3 +134,4 @@ class Mender:
 
 sys.meta_path.insert(0, Mender())
 sys.modules["_wmi"] = None  # `platform` does without it. Wine aborts in its VariantToString.
+del _winapi.CopyFile2  # `shutil` does without it. Wine lacks it.

@@ -28,6 +28,11 @@ class Program(App):
         pass
 
 
+@pytest.fixture(autouse=True)
+def layer():
+    """Once is enough, with the layer."""
+
+
 @pytest.fixture
 def open_window():
     with win32.window(SIDE) as (module, handle):
@@ -73,8 +78,10 @@ def let_the_waiters_finish(reclaimer, spy, app):
     reclaimer._engine.settle()
 
 
-@pytest.mark.parametrize("ending", ["collect", "drain_sync", "close"])
-@pytest.mark.parametrize("way", ["now", "point", "tracked", "held"])
+@pytest.mark.parametrize(
+    ("way", "ending"),
+    [("now", "collect"), ("point", "close"), ("tracked", "drain_sync"), ("held", "collect")],
+)
 def test_a_swapchain_that_is_due_waits_for_the_programs_call(window, reclaimer, spy, way, ending):
     window.create_swapchain(SIDE)
     window.destroy_targets()

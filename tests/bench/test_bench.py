@@ -277,6 +277,7 @@ def test_an_unknown_device_is_refused_before_anything_is_written(tmp_path, capsy
     assert not (tmp_path / "out").exists()
 
 
+@needs_bench_shim
 def test_an_earlier_run_is_not_overwritten(tmp_path, capsys):
     (tmp_path / "result.json").write_text("earlier")
     assert main(["--size", "tiny", "--only", "cost", "--output", str(tmp_path)]) == 1

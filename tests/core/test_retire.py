@@ -13,7 +13,7 @@ import reclaim
 from reclaim import NOW, AlreadyRetiredError, Kind
 
 from rig import PATIENCE, OneBlockAllocator, PythonAllocator, in_thread, outcome, words_of
-from support import address, needs_allocator_calls
+from support import WINE, address, needs_allocator_calls
 
 
 def test_an_object_outlives_the_submission_that_uses_it(rig):
@@ -250,7 +250,7 @@ def test_each_object_gets_its_own_allocator_though_the_struct_is_overwritten(rig
         rig.reclaimer.track(tracked, allocator=allocator and struct[0]).retire(point)
         expected |= dict.fromkeys(map(address, (raw, tracked)), allocator and words_of(allocator))
     vk.ffi.buffer(struct)[:] = b"\xff" * 48
-    assert (first.blocks, second.blocks) == (4, 2)
+    assert (first.blocks, second.blocks) == ((0, 0) if WINE else (4, 2))  # It ignores pAllocator.
     point.timeline.signal(1)
     rig.settle()
     assert {call.handles[0]: call.allocator for call in rig.calls("vkDestroyBuffer")} == expected

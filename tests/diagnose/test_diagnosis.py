@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import re
 import threading
 
 import anyio
@@ -225,9 +226,9 @@ def test_debug_shows_where_an_object_was_tracked_and_retired(make_rig, logs):
     rig.reclaimer.retire(raw, point)
     rig.reclaimer.track(leaked)
     both = f"tracked at {__file__}:{line + 1}, retired at {__file__}:{line + 2}"
-    with pytest.raises(AlreadyRetiredError, match=both):
+    with pytest.raises(AlreadyRetiredError, match=re.escape(both)):
         resource.retire()
-    with pytest.raises(AlreadyRetiredError, match=f"retired at {__file__}:{line + 3}"):
+    with pytest.raises(AlreadyRetiredError, match=re.escape(f"retired at {__file__}:{line + 3}")):
         rig.reclaimer.retire(raw, point)
     assert both in rig.spy.wait_for(lambda: logs)[0]["objects"][0]
     rig.finish()
@@ -251,7 +252,7 @@ def write_a_trace(rig, path, objects):
     timeline.signal(objects)
     rig.reclaimer.drain_sync(PATIENCE)
     rig.reclaimer.write_trace(path)
-    return json.loads(path.read_text())
+    return json.loads(path.read_text("utf-8"))
 
 
 def test_a_trace_shows_objects_batches_and_counters(make_rig, background, tmp_path):
