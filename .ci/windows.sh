@@ -112,7 +112,8 @@ run_on_windows() (
   export DISPLAY=:$DISPLAY
 
   # With their drive, since temporary folders are on another.
-  export PYTHONPATH="Z:$root/.ci/wine;Z:${1//;/;Z:}" PYTHONPYCACHEPREFIX=Z:$root/.dev/windows-bytecode
+  local path="Z:$root/.ci/wine;Z:${1//;/;Z:}"
+  export PYTHONPYCACHEPREFIX=Z:$root/.dev/windows-bytecode
   # Wine has no layers, so the machine's own runs beneath it, while sitecustomize.py puts it here.
   mkdir "$run/layers"
   export VK_LAYER_PATH=$run/layers VK_INSTANCE_LAYERS=VK_LAYER_KHRONOS_validation
@@ -126,7 +127,7 @@ run_on_windows() (
   "$wine" wineboot </dev/null >/dev/null 2>&1
   : | {
     status=0
-    "$wine" "$windows_python/python.exe" "$@" 2>&1 || status=$?
+    PYTHONPATH=$path "$wine" "$windows_python/python.exe" "$@" 2>&1 || status=$?
     stop_wine # A child that is left would keep the pipe open.
     exit "$status"
   } | stdbuf -o0 tr -d '\r'
