@@ -21,6 +21,8 @@ def fail():
 fail()
 """
 
+makes_no_device = pytest.mark.parametrize("layer", ["layer"], indirect=True)  # So once is enough.
+
 
 @pytest.fixture
 def write(tmp_path):
@@ -39,6 +41,7 @@ def line_of(path, mark):
 
 
 @pytest.mark.parametrize("target", [["game/__main__.py"], ["-m", "game"], ["game"]])
+@makes_no_device
 def test_arguments_main_module_traceback_and_status_are_pythons(target, python, write):
     write("game/__main__.py", INTROSPECTION)
     arguments = *target, "--help", "-m", "--", "--config", "a b", ""
@@ -58,6 +61,7 @@ def test_arguments_main_module_traceback_and_status_are_pythons(target, python, 
         ("def (", 1),
     ],
 )
+@makes_no_device
 def test_each_way_of_ending_keeps_its_status_and_message(source, status, python, write):
     write("app.py", source)
     result = python(*RUN, "app.py")
@@ -68,6 +72,7 @@ def test_each_way_of_ending_keeps_its_status_and_message(source, status, python,
     ("arguments", "cause"),
     [([], "name a program"), (["absent.py"], "absent.py"), (["-m", "absent"], "named absent")],
 )
+@makes_no_device
 def test_a_missing_program_is_named_without_a_traceback(arguments, cause, python):
     result = python(*RUN, *arguments)
     assert result.returncode != 0
@@ -198,6 +203,7 @@ def test_with_one_changed_line_a_finalizer_may_clean_up_as_the_interpreter_ends(
 
 @pytest.mark.parametrize("folder", ["", "game/"])
 @pytest.mark.parametrize("module", ["logging", "random", "argparse", "trio"])
+@makes_no_device
 def test_the_programs_own_modules_win_over_those_that_the_command_imported(
     folder, module, python, write
 ):
@@ -207,6 +213,7 @@ def test_the_programs_own_modules_win_over_those_that_the_command_imported(
     assert (result.stdout, result.stderr) == ("local\n", EMPTY_SUMMARY)
 
 
+@makes_no_device
 def test_the_bindings_files_submodules_and_callbacks_stay_reachable(python, write):
     write(
         "app.py",
