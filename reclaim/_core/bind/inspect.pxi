@@ -25,6 +25,7 @@ def survey(EngineRef owner not None, double older_than):
     """The backlog by what it waits for, with the oldest few of each group."""
     cdef list lanes = owner.lanes()
     cdef Survey found
+    cdef Py_ssize_t position
     memset(&found, 0, sizeof(Survey))
     found.before = seconds_ago(older_than) if older_than else NEVER
     found.groups = <Group*>allocate((REASONS + len(lanes)) * sizeof(Group))
@@ -32,11 +33,11 @@ def survey(EngineRef owner not None, double older_than):
         add_lanes(&found.lanes, lanes)
         with nogil:
             engine_survey(owner.engine, &found)
-        return [
-            group_as_dict(found.groups + position, position, lanes)
-            for position in range(REASONS + len(lanes))
-            if found.groups[position].count
-        ]
+        groups = []  # Cython 3.3's comprehension frees an item twice if its list cannot grow.
+        for position in range(REASONS + len(lanes)):
+            if found.groups[position].count:
+                groups.append(group_as_dict(found.groups + position, position, lanes))
+        return groups
     finally:
         engine_end_survey(owner.engine, &found)
         vector_clear(&found.lanes)
