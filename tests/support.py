@@ -11,7 +11,6 @@ import vulkan as vk
 from reclaim.testing._instance import false_alarms as false_alarms
 from reclaim.testing.fixtures import _preferred_device
 
-
 import win32
 
 preferred_device = _preferred_device
