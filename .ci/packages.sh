@@ -7,7 +7,8 @@ build_packages() {
   scratch=$(mktemp -d)
   trap 'rm -rf "$scratch"' EXIT
   say "building an sdist, and a wheel from it"
-  "$venv/bin/python" -m build --outdir "$scratch" . >"$scratch/log" 2>&1 ||
+  # With the lock, since the build and another ./dev's set-up both write in the checkout.
+  flock .dev/lock "$venv/bin/python" -m build --outdir "$scratch" . >"$scratch/log" 2>&1 ||
     { cat "$scratch/log" >&2; die "the build failed"; }
 }
 
@@ -20,6 +21,7 @@ install_in() {
 
 check_install() {
   local source installed url count=0
+  export CFLAGS=-O0 # Three builds, to check the packaging and not the speed.
   build_packages
   url=git+$("$python" -c 'import pathlib; print(pathlib.Path.cwd().as_uri())')
   local sources=("$scratch"/*.whl "$scratch"/*.tar.gz "$url")

@@ -16,6 +16,7 @@ from bench.results import BenchError, Section
 from bench.rig import Rig, clock, expect_destroyed
 
 _BATCH = 100  # Objects between two collects, as in a busy frame.
+_THREADS = 1, 2, 4
 _IMPORT = "import time; t = time.perf_counter(); import {}; print(time.perf_counter() - t)"
 
 
@@ -123,8 +124,8 @@ _CALLS = {
 
 
 async def threads(rig: Rig) -> Section:
-    section, count = Section(), rig.settings.objects
-    for counts, several in rig.interleave(rig.settings.long_rounds, (1, 2, 4)):
+    section, count = Section({str(several): {} for several in _THREADS}), rig.settings.objects
+    for counts, several in rig.interleave(rig.settings.long_rounds, _THREADS):
         with reclaim.Reclaimer(rig.gpu.device) as reclaimer:
             seconds = _retire_at_once(reclaimer, rig.buffers(count).handles, several)
             reclaimer.drain_sync()

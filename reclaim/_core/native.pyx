@@ -4,6 +4,9 @@
 
 Start at engine/engine.pxi. The files in bind/ read arguments, call the engine's entry points and
 word their refusals. They never take the lock. It is one module, so that `retire` is inlined.
+
+Lists of new objects are built by loops: if its list cannot grow, a comprehension of Cython 3.3
+frees the item twice.
 """
 
 cimport cython

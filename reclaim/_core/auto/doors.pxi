@@ -115,7 +115,10 @@ cdef class Door:
         ctype = doorway.ffi.typeof(function)
         self.doorway, self.name, self.function = doorway, name, function
         self.handler, self.command = handler, command
-        self.parameters = tuple([doorway.parameter(each) for each in ctype.args])
+        parameters = []
+        for each in ctype.args:
+            parameters.append(doorway.parameter(each))
+        self.parameters = tuple(parameters)
         self.has_result = ctype.result.kind == "enum"
         if handler is not None and len(self.parameters) > MOST_PARAMETERS:
             raise ValueError(f"{name} has more than {MOST_PARAMETERS} parameters")
@@ -183,10 +186,13 @@ cdef class Door:
                 break
         else:
             return read
+        converted = []
         try:
-            return tuple([as_cffi_does(self.parameters[i], read[i]) for i in range(len(read))])
+            for index in range(len(read)):
+                converted.append(as_cffi_does(self.parameters[index], read[index]))
         except Exception:
             return None
+        return tuple(converted)
 
     cdef object run(self, tuple args):
         result = self.function(*args)

@@ -25,7 +25,9 @@ cdef int defer_general(ResourceBase resource, object after) except -1:
         after = (after,)
     if is_list_of_points(after):
         after = list(after)
-        holders = [own_resource(owner, each) for each in after if isinstance(each, ResourceBase)]
+        for each in after:
+            if isinstance(each, ResourceBase):
+                holders.append(own_resource(owner, each))
         after = [each for each in after if not isinstance(each, ResourceBase)]
     resource.name = callback_name(resource.payload)
     return retire_resources(owner, [resource], read_after(owner, after), 0, False, holders)

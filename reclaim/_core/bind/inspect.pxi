@@ -33,7 +33,7 @@ def survey(EngineRef owner not None, double older_than):
         add_lanes(&found.lanes, lanes)
         with nogil:
             engine_survey(owner.engine, &found)
-        groups = []  # Cython 3.3's comprehension frees an item twice if its list cannot grow.
+        groups = []
         for position in range(REASONS + len(lanes)):
             if found.groups[position].count:
                 groups.append(group_as_dict(found.groups + position, position, lanes))
@@ -95,7 +95,9 @@ def examine(EngineRef owner not None, source, size_t most_holders):
     try:
         if found.values.overflowed:
             raise MemoryError
-        values = [<uintptr_t>found.values.items[position] for position in range(found.values.count)]
+        values = []
+        for position in range(found.values.count):
+            values.append(<uintptr_t>found.values.items[position])
     finally:
         vector_clear(&found.values)
         lanes, holders = take_objects(&found.lanes), take_objects(&found.holders)
@@ -127,14 +129,13 @@ def tallies(EngineRef owner not None):
         if engine_count(owner.engine, &census):
             with nogil:
                 engine_find_oldest(owner.engine, &census)
-        return [
-            (kind_in_slot(position), tally_as_dict(census.tallies + position))
-            for position in range(CALLBACK + 1)
-            if position == CALLBACK or is_in_use(census.tallies + position)
-        ], [
-            (lanes[position], tally_as_dict(census.tallies + KIND_SLOTS + position))
-            for position in range(len(lanes))
-        ]
+        by_kind, by_lane = [], []
+        for position in range(CALLBACK + 1):
+            if position == CALLBACK or is_in_use(census.tallies + position):
+                by_kind.append((kind_in_slot(position), tally_as_dict(census.tallies + position)))
+        for position in range(len(lanes)):
+            by_lane.append((lanes[position], tally_as_dict(census.tallies + KIND_SLOTS + position)))
+        return by_kind, by_lane
     finally:
         vector_clear(&census.lanes)
         PyMem_Free(census.tallies)
@@ -158,10 +159,11 @@ cdef dict tally_as_dict(Tally* tally):
 cdef tuple histogram_as_pairs(Histogram* histogram):
     """The seconds in the middle of each bucket that is in use, with its count; and the longest."""
     cdef int position
-    return [
-        (bucket_middle(position) / 1e9, histogram.counts[position])
-        for position in range(HISTOGRAM_BUCKETS) if histogram.counts[position]
-    ], histogram.longest / 1e9
+    cdef list pairs = []
+    for position in range(HISTOGRAM_BUCKETS):
+        if histogram.counts[position]:
+            pairs.append((bucket_middle(position) / 1e9, histogram.counts[position]))
+    return pairs, histogram.longest / 1e9
 
 
 def trace_events(EngineRef owner not None):
@@ -172,7 +174,9 @@ def trace_events(EngineRef owner not None):
     try:
         with nogil:
             count = engine_copy_trace(owner.engine, events, &lost)
-        found = [<object>events[position] for position in range(count)]
+        found = []
+        for position in range(count):
+            found.append(<object>events[position])
     finally:
         PyMem_Free(events)
     for event in found:

@@ -156,9 +156,10 @@ cdef class RetirementRef:
 
     def __cinit__(self, EngineRef owner not None, list resources not None):
         cdef ResourceBase each
-        self.keepers = [
-            keeper_new(owner) for each in resources if is_pool_kind(each.tracked.record.kind)
-        ]
+        self.keepers = []
+        for each in resources:
+            if is_pool_kind(each.tracked.record.kind):
+                self.keepers.append(keeper_new(owner))
         add_resources(&self.retirement.objects, resources)
         add_resources(&self.retirement.spare_keepers, self.keepers)
 

@@ -108,7 +108,9 @@ cdef SubmissionRef read_submission(
         work.wait_semaphores[position] = submitted(owner, pair[0], kinds.semaphore, used)
         work.wait_stages[position] = read_count(pair[1], "a stage mask", 0xFFFFFFFFULL)
     request.used, request.after = used, point_list(points)
-    request.keepers = [keeper_new(owner) for _ in points]
+    request.keepers = []
+    for _ in points:
+        request.keepers.append(keeper_new(owner))
     submission.after = request.after.points
     add_resources(&submission.keepers, request.keepers)
     return request
