@@ -23,6 +23,10 @@ OUT_OF_HOST_MEMORY = -1
 OUT_OF_DEVICE_MEMORY = -2
 PATIENCE = 20
 
+# Loads anyio's ends now. pytest parses each as it loads, which in 3.11 is not thread-safe.
+for _loop in ("trio", "asyncio"):
+    anyio.run(anyio.lowlevel.checkpoint, backend=_loop)
+
 
 class Rig:
     def __init__(self, gpu, spy, reclaimer=None, **settings):

@@ -8,6 +8,8 @@ from examples_rig import count_commands, load, no_idle_waits, run_script, withou
 
 from reclaim import Reclaimer, open_reclaimer
 
+from support import needs_loader_variables
+
 
 @pytest.fixture
 def listed_layer():
@@ -47,6 +49,7 @@ def test_an_example_starts_without_the_validation_layer(script, tmp_path):
     assert "validation" not in ran.stdout
 
 
+@needs_loader_variables
 def test_validate_says_when_the_layer_is_missing(tmp_path):
     ran = run_script("async_compute.py", "--validate", env=without_layers(tmp_path))
     assert ran.returncode == 1
