@@ -65,11 +65,17 @@ def mend_listing(module):
 
 
 def hear_leaks(instance, receive):
-    """Wine drops a messenger's reports from vkDestroyDevice, but not those of VK_EXT_debug_report.
+    """Wine 8 drops a messenger's reports from vkDestroyDevice, but not VK_EXT_debug_report's.
 
     Returns the function that ends this.
     """
+    import ctypes
+
     import vulkan as vk
+
+    version = ctypes.CFUNCTYPE(ctypes.c_char_p)(("wine_get_version", ctypes.CDLL("ntdll")))()
+    if int(version.split(b".")[0]) >= 10:
+        return lambda: None
 
     @vk.ffi.callback("PFN_vkDebugReportCallbackEXT")
     def report(_flags, _type, _object, _location, _code, _prefix, message, _user):

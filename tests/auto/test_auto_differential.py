@@ -11,7 +11,7 @@ from random_programs import STEPS, LeaningProgram, Program
 
 from reclaim import auto
 
-from support import false_alarms
+from support import WINE, false_alarms
 
 HOST_MEMORY = ["VK_EXT_external_memory_host"]
 PICK = st.integers(0, 255)
@@ -83,7 +83,8 @@ def test_each_way_to_lean_on_an_idle_wait_holds_when_it_is_skipped_and_not_when_
     assert "Error" not in repr(expected)
     app = make_skipping(extensions=HOST_MEMORY)
     assert WAYS[way](app, auto) == expected
-    if layer and not false_alarms():  # Only a recent layer keeps each mistake from the driver.
+    # Only a recent layer keeps each mistake from the driver. Wine hides its synchronization checks.
+    if layer and not (false_alarms() or WINE):
         assert on_the_bare_binding(way, "dropped") != (expected, [])
 
 
