@@ -1,14 +1,18 @@
 """The driver with several queues does what the tests on it rely on."""
 
+import contextlib
+import signal
+
 import pytest
 import vulkan as vk
 
 import drivers
-from rig import PATIENCE
-from support import take_messages
+from rig import PATIENCE, in_thread, outcome, run_program
+from support import address, take_messages
 
 NANOSECONDS = PATIENCE * 10**9
 EVERYTHING = vk.VK_PIPELINE_STAGE_ALL_COMMANDS_BIT
+INTERNALLY_SYNCHRONIZED = 0x4
 
 
 @pytest.fixture(params=["queues", "mock"])
@@ -86,3 +90,257 @@ def test_the_layer_sees_an_early_reset_on_a_held_queue(multi_queue_gpu):
     hold.open()
     assert is_signalled(gpu, fence, NANOSECONDS)
     vk.vkDestroyCommandPool(gpu.device, pool, None)
+
+
+class Plain:
+    """A device with the two queues of family 0, and without the layer.
+
+    The layer takes a queue's binds and submits to complete in order, and may not know the flag.
+    """
+
+    def __init__(self, driver, physical_device, cleanup, flags):
+        self.driver, self.cleanup = driver, cleanup
+        self.can_bind = vk.vkGetPhysicalDeviceFeatures(physical_device).sparseBinding
+        info = vk.VkDeviceCreateInfo(
+            pNext=vk.VkPhysicalDeviceTimelineSemaphoreFeatures(timelineSemaphore=True),
+            pQueueCreateInfos=[
+                vk.VkDeviceQueueCreateInfo(flags=each, pQueuePriorities=[1.0] * flags.count(each))
+                for each in dict.fromkeys(flags)
+            ],
+            pEnabledFeatures=vk.VkPhysicalDeviceFeatures(sparseBinding=self.can_bind),
+        )
+        self.device = vk.vkCreateDevice(physical_device, info, None)
+        cleanup.callback(vk.vkDestroyDevice, self.device, None)
+        self.queue = self.get_queue(flags[0], 0)
+        self.openers, self.threads = [], []
+
+    def finish(self):
+        for open_it in self.openers:
+            open_it()
+        for future in self.threads:
+            outcome(future)
+        vk.vkDeviceWaitIdle(self.device)
+
+    def get_queue(self, flags, index):
+        info = vk.VkDeviceQueueInfo2(flags=flags, queueIndex=index)
+        return vk.vkGetDeviceQueue2(self.device, info)
+
+    def create(self, kind, info):
+        handle = getattr(vk, f"vkCreate{kind}")(self.device, info, None)
+        self.cleanup.callback(getattr(vk, f"vkDestroy{kind}"), self.device, handle, None)
+        return handle
+
+    def timeline(self):
+        kind = vk.VkSemaphoreTypeCreateInfo(semaphoreType=vk.VK_SEMAPHORE_TYPE_TIMELINE)
+        return self.create("Semaphore", vk.VkSemaphoreCreateInfo(pNext=kind))
+
+    def counter(self, timeline):
+        value = vk.ffi.new("uint64_t *")
+        vk.lib.vkGetSemaphoreCounterValue(self.device, timeline, value)
+        return value[0]
+
+    def hold(self, line, queue=None):
+        hold = drivers.Hold(queue or self.queue, self.driver, binds=line == "binds")
+        self.openers.append(hold.open)
+        return hold
+
+    def give(self, line, *batches, queue=None):
+        """Returns the fence."""
+        fence = self.create("Fence", vk.VkFenceCreateInfo())
+        command = vk.vkQueueBindSparse if line == "binds" else vk.vkQueueSubmit
+        command(queue or self.queue, len(batches), list(batches) or None, fence)
+        return fence
+
+    def begin_idle_wait(self, scope):
+        """Returns a future, once its thread is blocked in the driver."""
+        if scope == "queue":
+            self.threads.append(in_thread(vk.vkQueueWaitIdle, self.queue))
+        else:
+            self.threads.append(in_thread(vk.vkDeviceWaitIdle, self.device))
+        assert drivers.has_idle_wait(self.queue, PATIENCE, self.driver)
+        return self.threads[-1]
+
+
+@pytest.fixture(params=["queues", "mock"])
+def make_plain(request, make_multi_queue_gpu):
+    physical_device = make_multi_queue_gpu(request.param, validation=False).physical_device
+    made = []
+
+    def make(flags=(0, 0)):
+        made.append(Plain(request.param, physical_device, cleanup, flags))
+        return made[-1]
+
+    with contextlib.ExitStack() as cleanup:
+        yield make
+        for plain in made:
+            plain.finish()
+
+
+@pytest.fixture
+def plain(make_plain):
+    return make_plain()
+
+
+def batch(line, waits=None, signals=None, **fields):
+    """`waits` and `signals` map semaphores to values."""
+    waits, signals = waits or {}, signals or {}
+    fields |= {
+        "pNext": vk.VkTimelineSemaphoreSubmitInfo(
+            pWaitSemaphoreValues=list(waits.values()) or None,
+            pSignalSemaphoreValues=list(signals.values()) or None,
+        ),
+        "pWaitSemaphores": list(waits) or None,
+        "pSignalSemaphores": list(signals) or None,
+    }
+    if line == "binds":
+        return vk.VkBindSparseInfo(**fields)
+    return vk.VkSubmitInfo(pWaitDstStageMask=[EVERYTHING] * len(waits) or None, **fields)
+
+
+each_line = pytest.mark.parametrize("line", ["binds", "submits"])
+each_scope = pytest.mark.parametrize("scope", ["queue", "device"])
+OTHER = {"binds": "submits", "submits": "binds"}
+
+
+@each_line
+@pytest.mark.parametrize("batch_count", [0, 1, 3])
+def test_a_hold_of_binds_or_submits_leaves_the_other_free(plain, line, batch_count):
+    earlier = plain.give(line, batch(line))
+    hold = plain.hold(line)
+    held = plain.give(line, *[batch(line)] * batch_count)
+    free = plain.give(OTHER[line], *[batch(OTHER[line])] * batch_count)
+    assert is_signalled(plain, free, NANOSECONDS)
+    assert is_signalled(plain, earlier, NANOSECONDS)
+    assert not is_signalled(plain, held)
+    hold.open()
+    assert is_signalled(plain, held, NANOSECONDS)
+
+
+@each_line
+@pytest.mark.parametrize("kind", ["binary", "timeline"])
+def test_a_semaphore_orders_binds_and_submits(plain, line, kind):
+    binary = plain.create("Semaphore", vk.VkSemaphoreCreateInfo())
+    link = {binary if kind == "binary" else plain.timeline(): 1}
+    hold = plain.hold(line)
+    plain.give(line, batch(line, signals=link))
+    waiting = plain.give(OTHER[line], batch(OTHER[line], waits=link))
+    elsewhere = plain.give(OTHER[line], queue=plain.get_queue(0, 1))
+    assert is_signalled(plain, elsewhere, NANOSECONDS)
+    assert not is_signalled(plain, waiting)
+    hold.open()
+    assert is_signalled(plain, waiting, NANOSECONDS)
+
+
+def test_each_batch_of_a_bind_has_its_own_timeline_values(plain):
+    bound, submitted = plain.timeline(), plain.timeline()
+    first = batch("binds", signals={bound: 3})
+    second = batch("binds", waits={submitted: 2}, signals={bound: 7})
+    fence = plain.give("binds", first, second)
+    between = plain.give("submits", batch("submits", waits={bound: 3}, signals={submitted: 1}))
+    assert is_signalled(plain, between, NANOSECONDS)
+    assert (plain.counter(bound), is_signalled(plain, fence)) == (3, False)
+    plain.give("submits", batch("submits", signals={submitted: 2}))
+    assert is_signalled(plain, fence, NANOSECONDS)
+    assert plain.counter(bound) == 7
+
+
+def test_a_bind_of_memory_is_held_and_then_signals(plain):
+    if not plain.can_bind:
+        pytest.skip("needs the sparseBinding feature")
+    info = vk.VkBufferCreateInfo(flags=vk.VK_BUFFER_CREATE_SPARSE_BINDING_BIT, size=2**16, usage=3)
+    buffer, bound = plain.create("Buffer", info), plain.timeline()
+    size = vk.vkGetBufferMemoryRequirements(plain.device, buffer).size
+    memory = vk.vkAllocateMemory(plain.device, vk.VkMemoryAllocateInfo(allocationSize=size), None)
+    plain.cleanup.callback(vk.vkFreeMemory, plain.device, memory, None)
+    pages = [vk.VkSparseMemoryBind(size=size, memory=memory)]
+    binds = [vk.VkSparseBufferMemoryBindInfo(buffer=buffer, pBinds=pages)]
+    hold = plain.hold("binds")
+    fence = plain.give("binds", batch("binds", signals={bound: 5}, pBufferBinds=binds))
+    assert is_signalled(plain, plain.give("submits"), NANOSECONDS)
+    assert plain.counter(bound) == 0
+    hold.open()
+    assert is_signalled(plain, fence, NANOSECONDS)
+    assert plain.counter(bound) == 5
+
+
+@each_line
+@each_scope
+def test_an_idle_wait_covers_binds_and_submits(plain, line, scope):
+    hold = plain.hold(line)
+    fence = plain.give(line, batch(line))
+    assert not drivers.has_idle_wait(plain.queue, 0, plain.driver)
+    waiting = plain.begin_idle_wait(scope)
+    hold.open()
+    outcome(waiting)
+    assert is_signalled(plain, fence)
+    assert not drivers.has_idle_wait(plain.queue, 0, plain.driver)
+
+
+@pytest.mark.parametrize(
+    ("line", "role"), [("bind", "fence"), ("bind", "wait"), ("submit", "signal")]
+)
+def test_destroying_what_held_work_names_aborts(use_driver, monkeypatch, line, role):
+    use_driver("queues")
+    monkeypatch.setattr("rig.preferred_device", lambda: 0)
+    done = run_program(f"""
+        import resource, vulkan as vk
+        sys.path.insert(0, {str(drivers.SOURCES.parent)!r})
+        import drivers
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        gpu = HeadlessDevice(validation=False)
+        fence = vk.vkCreateFence(gpu.device, vk.VkFenceCreateInfo(), None)
+        semaphore = vk.vkCreateSemaphore(gpu.device, vk.VkSemaphoreCreateInfo(), None)
+        drivers.Hold(gpu.queue, binds={line == "bind"})
+        if {role == "wait"}:
+            vk.vkQueueSubmit(gpu.queue, 1, vk.VkSubmitInfo(pSignalSemaphores=[semaphore]), None)
+            vk.vkQueueSubmit(gpu.queue, 0, None, fence)
+            vk.vkWaitForFences(gpu.device, 1, [fence], True, {NANOSECONDS})
+            info = vk.VkBindSparseInfo(pWaitSemaphores=[semaphore])
+            vk.vkQueueBindSparse(gpu.queue, 1, info, None)
+        elif {role == "signal"}:
+            vk.vkQueueSubmit(gpu.queue, 1, vk.VkSubmitInfo(pSignalSemaphores=[semaphore]), None)
+        else:
+            vk.vkQueueBindSparse(gpu.queue, 0, None, fence)
+        vk.vkDestroyFence(gpu.device, fence, None)
+        vk.vkDestroySemaphore(gpu.device, semaphore, None)
+        os._exit(0)
+    """)
+    assert done.returncode == -signal.SIGABRT, done.stderr
+    assert f"test driver: the {'fence' if role == 'fence' else 'semaphore'} 0x" in done.stderr
+    assert f"is destroyed before a {line} that names it ran" in done.stderr
+
+
+def test_a_queue_is_found_only_by_the_flags_it_was_created_with(make_plain):
+    flagged = make_plain([INTERNALLY_SYNCHRONIZED] * 2)
+    queues = [flagged.get_queue(INTERNALLY_SYNCHRONIZED, index) for index in range(2)]
+    assert len({0, *map(address, queues)}) == 3
+    assert not flagged.get_queue(0, 0)
+    mixed = make_plain([INTERNALLY_SYNCHRONIZED, 0])
+    assert len({0, address(mixed.queue), address(mixed.get_queue(0, 0))}) == 3
+    assert vk.vkGetDeviceQueue(mixed.device, 0, 0) == mixed.get_queue(0, 0)
+
+
+@each_scope
+def test_an_internally_synchronized_queue_takes_a_submit_during_an_idle_wait(make_plain, scope):
+    plain = make_plain([INTERNALLY_SYNCHRONIZED] * 2)
+    hold = plain.hold("binds")
+    waiting = plain.begin_idle_wait(scope)
+    assert is_signalled(plain, outcome(in_thread(plain.give, "submits")), NANOSECONDS)
+    assert not waiting.done()
+    hold.open()
+    outcome(waiting)
+
+
+@each_scope
+def test_an_idle_wait_leaves_out_what_is_submitted_after_it_began(make_plain, scope):
+    plain = make_plain([INTERNALLY_SYNCHRONIZED] * 2)
+    hold = plain.hold("submits")
+    earlier = plain.give("submits")
+    waiting = plain.begin_idle_wait(scope)
+    later = []
+    for queue in plain.queue, plain.get_queue(INTERNALLY_SYNCHRONIZED, 1):
+        plain.hold("submits", queue)
+        later.append(plain.give("submits", queue=queue))
+    hold.open()
+    outcome(waiting)
+    assert [is_signalled(plain, fence) for fence in (earlier, *later)] == [True, False, False]

@@ -40,25 +40,34 @@ def manifest(name):
 
 
 class Hold:
-    """Keeps all later work of a VkQueue from starting until `open`, as a busy GPU would.
+    """Keeps all later submits of a VkQueue from starting until `open`, as a busy GPU would.
 
+    With `binds`, it keeps the queue's later sparse binds from starting, and not its submits.
     There is no semaphore, so neither the library nor the validation layer knows of it.
     """
 
-    def __init__(self, queue, driver="queues"):
-        self._controls, self._queue = _controls(driver), _address(queue)
-        self._position = self._controls.hold_queue(self._queue)
+    def __init__(self, queue, driver="queues", *, binds=False):
+        self._controls, self._queue, self._binds = _controls(driver), _address(queue), binds
+        self._position = self._controls.hold_queue(self._queue, binds)
 
     def open(self):
         """A second call does nothing, so it may come after the device has gone."""
         if position := self._position:
-            self._controls.release_hold(self._queue, position)
+            self._controls.release_hold(self._queue, self._binds, position)
             self._position = None
 
 
 def slow(queue, seconds, seed=0):
     """Start each batch of a VkQueue late, by a random time of up to `seconds`."""
     _controls("queues").slow_queue(_address(queue), round(seconds * 1e6), seed)
+
+
+def has_idle_wait(queue, seconds, driver="queues"):
+    """True as soon as a thread is blocked in vkQueueWaitIdle or vkDeviceWaitIdle on this VkQueue.
+
+    False if none is within `seconds`, a whole number.
+    """
+    return _controls(driver).has_idle_wait(_address(queue), seconds)
 
 
 def _address(queue):
@@ -70,10 +79,12 @@ def _address(queue):
 @functools.cache
 def _controls(name):
     library = ctypes.CDLL(str(_library(name)))
-    library.hold_queue.argtypes = [ctypes.c_void_p]
+    library.hold_queue.argtypes = [ctypes.c_void_p, ctypes.c_bool]
     library.hold_queue.restype = ctypes.c_uint64
-    library.release_hold.argtypes = [ctypes.c_void_p, ctypes.c_uint64]
+    library.release_hold.argtypes = [ctypes.c_void_p, ctypes.c_bool, ctypes.c_uint64]
     library.slow_queue.argtypes = [ctypes.c_void_p, ctypes.c_uint32, ctypes.c_uint]
+    library.has_idle_wait.argtypes = [ctypes.c_void_p, ctypes.c_uint32]
+    library.has_idle_wait.restype = ctypes.c_bool
     return library
 
 

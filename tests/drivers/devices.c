@@ -1,4 +1,4 @@
-/* The queue families, and devices with their queues and semaphores. */
+/* The queue families, and devices with their queues, semaphores and fences. */
 #include "driver.h"
 
 #define FAMILY_COUNT 3
@@ -52,6 +52,20 @@ static VkResult get_surface_support(VkPhysicalDevice physical, uint32_t family,
     return below.GetPhysicalDeviceSurfaceSupportKHR(physical, 0, surface, supported);
 }
 
+/* A family may be asked for several times, each with other flags and for other queues. */
+static void set_queue_flags(Device *device, const VkDeviceCreateInfo *info) {
+    uint32_t taken[FAMILY_COUNT] = {0};
+    for (uint32_t i = 0; i < info->queueCreateInfoCount; i++) {
+        const VkDeviceQueueCreateInfo *request = &info->pQueueCreateInfos[i];
+        uint32_t family = request->queueFamilyIndex;
+        Queue *queues = &device->queues[families[family].first_queue];
+        for (uint32_t j = 0; j < request->queueCount; j++) {
+            if (taken[family] == families[family].queue_count) break;
+            queues[taken[family]++].flags = request->flags;
+        }
+    }
+}
+
 static VkResult create_device(VkPhysicalDevice physical, const VkDeviceCreateInfo *info,
                               const VkAllocationCallbacks *allocator, VkDevice *handle) {
     VkDeviceCreateInfo with_one_queue = *info;
@@ -75,10 +89,9 @@ static VkResult create_device(VkPhysicalDevice physical, const VkDeviceCreateInf
     pthread_mutex_init(&device->real_queue_mutex, NULL);
     pthread_mutex_init(&device->mutex, NULL);
     pthread_cond_init(&device->progress, NULL);
-    for (int i = 0; i < QUEUE_COUNT; i++) {
-        device->queues[i].loader_data = LOADER_MAGIC;
-        start_queue(device, &device->queues[i]);
-    }
+    for (int i = 0; i < QUEUE_COUNT; i++) device->queues[i].loader_data = LOADER_MAGIC;
+    set_queue_flags(device, info);
+    start_queues(device);
     return VK_SUCCESS;
 }
 
@@ -93,12 +106,22 @@ static void destroy_device(VkDevice handle, const VkAllocationCallbacks *allocat
     below.DestroyDevice(handle, allocator);
 }
 
+/* `index` counts only the family's queues that have these flags. */
+static Queue *find_queue(VkDevice handle, uint32_t family, VkDeviceQueueCreateFlags flags,
+                         uint32_t index) {
+    Queue *queues = &find_device(handle)->queues[families[family].first_queue];
+    for (uint32_t i = 0; i < families[family].queue_count; i++) {
+        if (queues[i].flags == flags && index-- == 0) return &queues[i];
+    }
+    return NULL;
+}
+
 static void get_queue(VkDevice handle, uint32_t family, uint32_t index, Queue **queue) {
-    *queue = &find_device(handle)->queues[families[family].first_queue + index];
+    *queue = find_queue(handle, family, 0, index);
 }
 
 static void get_queue2(VkDevice handle, const VkDeviceQueueInfo2 *info, Queue **queue) {
-    get_queue(handle, info->queueFamilyIndex, info->queueIndex, queue);
+    *queue = find_queue(handle, info->queueFamilyIndex, info->flags, info->queueIndex);
 }
 
 static VkResult create_command_pool(VkDevice handle, const VkCommandPoolCreateInfo *info,
@@ -120,8 +143,15 @@ static VkResult create_semaphore(VkDevice handle, const VkSemaphoreCreateInfo *i
 
 static void destroy_semaphore(VkDevice handle, VkSemaphore semaphore,
                               const VkAllocationCallbacks *allocator) {
-    remove_semaphore(find_device(handle), semaphore);
+    Device *device = find_device(handle);
+    abort_if_needed_by_work(device, "semaphore", semaphore);
+    remove_semaphore(device, semaphore);
     below.DestroySemaphore(handle, semaphore, allocator);
+}
+
+static void destroy_fence(VkDevice handle, VkFence fence, const VkAllocationCallbacks *allocator) {
+    abort_if_needed_by_work(find_device(handle), "fence", fence);
+    below.DestroyFence(handle, fence, allocator);
 }
 
 /* The driver below does not know our queues, so it must get neither their names nor labels. */
@@ -143,6 +173,7 @@ const Replacement device_commands[] = {
     REPLACE(CreateCommandPool, create_command_pool),
     REPLACE(CreateSemaphore, create_semaphore),
     REPLACE(DestroySemaphore, destroy_semaphore),
+    REPLACE(DestroyFence, destroy_fence),
     REPLACE(SetDebugUtilsObjectNameEXT, set_name),
     REPLACE(QueueBeginDebugUtilsLabelEXT, ignore_label),
     REPLACE(QueueEndDebugUtilsLabelEXT, ignore_label),

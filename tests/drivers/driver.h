@@ -1,11 +1,21 @@
 /* A Vulkan driver for tests: five independent queues in three families, above a driver with one.
  *
- * Each queue has a list of work and a thread. The thread sends the first work down to the real
- * queue only once its waits are met, so the real queue never blocks, and no queue delays another.
+ * Each queue has two lines of work, one for submits and one for sparse binds, and each line has a
+ * thread. The thread sends its first work down to the real queue only once that work's waits are
+ * met, so the real queue never blocks, and only a semaphore makes one line wait for another. A
+ * fence goes in the line of the call that it came with. An idle wait covers what both lines had
+ * when it began.
  *
- * Limits: vkQueuePresentKHR returns only once the work before it has been sent down, and a
- * vkCmdWaitEvents that waits for the host stops every queue. Of a submit's pNext chain, only the
- * timeline values are kept.
+ * Any thread may use a queue at any time, so a device may ask for internally synchronized queues
+ * (the flag 0x4), though the extension is not advertised. A queue is found only by the flags that
+ * it was created with, and any other request gives a null handle.
+ *
+ * The driver aborts if a fence or semaphore is destroyed while work that names it has not been sent
+ * down, and if new work names a destroyed semaphore.
+ *
+ * Limits: vkQueuePresentKHR returns only once the submits before it have been sent down, and a
+ * vkCmdWaitEvents that waits for the host stops every queue. The binds of one queue keep their
+ * order. Of the pNext chain of a submit or a bind, only the timeline values are kept.
  *
  * Macros of the build: DRIVER_BELOW is the library to load. With SYNC_ON_HOST, see host_sync.c. */
 #pragma once
@@ -19,12 +29,12 @@
 
 #define EXPORT __attribute__((visibility("default")))
 #define QUEUE_COUNT 5
+#define LINE_COUNT (2 * QUEUE_COUNT)
 
 typedef struct Device Device;
 typedef struct Work Work;
 
 typedef struct {
-    uintptr_t loader_data; /* The loader keeps its dispatch table here. */
     Device *device;
     pthread_t thread;
     pthread_cond_t wake;     /* Tells the thread that its first work may have become ready. */
@@ -32,6 +42,14 @@ typedef struct {
     uint64_t added, sent;    /* Counts of work. The position of a work is `added` after its add. */
     uint32_t longest_delay;  /* In microseconds. */
     unsigned random_state;
+} Line;
+
+typedef struct {
+    uintptr_t loader_data; /* The loader keeps its dispatch table here. */
+    Device *device;
+    VkDeviceQueueCreateFlags flags;
+    Line *submits, *binds;
+    uint32_t idle_waits; /* How many threads are blocked in an idle wait that covers this queue. */
 } Queue;
 
 struct Device {
@@ -40,9 +58,10 @@ struct Device {
     pthread_mutex_t real_queue_mutex;
     const char *fault; /* TEST_DRIVER_FAULT, as it was when the device was created. */
 
-    pthread_mutex_t mutex;   /* Guards the fields below, and those of the queues. */
-    pthread_cond_t progress; /* Some queue has sent work down. */
+    pthread_mutex_t mutex;   /* Guards the fields below, and those of the queues and lines. */
+    pthread_cond_t progress; /* Some line has sent work down, or an idle wait has begun. */
     Queue queues[QUEUE_COUNT];
+    Line lines[LINE_COUNT];
     void *semaphores;
     VkResult error; /* Of a real submit. Later submits return it. */
     bool is_stopping;
@@ -89,23 +108,26 @@ typedef struct {
 struct Work {
     Work *next;
     uint64_t position;
-    bool is_hold;                      /* It stays first in its queue until `release_hold`. */
-    uint64_t sent_before[QUEUE_COUNT]; /* What each queue must have sent down before this goes. */
+    bool is_hold;                     /* It stays first in its line until `release_hold`. */
+    bool is_going_down;               /* From then on, the program may see it complete. */
+    uint64_t sent_before[LINE_COUNT]; /* What each line must have sent down before this goes. */
     Semaphores waits, signals;
     bool *wait_is_timeline;
     uint32_t command_buffer_count;
     VkCommandBuffer *command_buffers;
-    VkBindSparseInfo *bind; /* If set, this is a sparse bind and not a batch. */
+    VkBindSparseInfo *bind; /* Set only for a sparse bind that has resources. */
     VkFence fence;
     struct Block *blocks;   /* The memory behind the pointers above. */
 };
 
-void start_queue(Device *device, Queue *queue);
+void start_queues(Device *device);
 void stop_queues(Device *device);
 Work *new_work(void);
 void *allocate_in(Work *work, size_t size);
-uint64_t add_work(Queue *queue, Work *work);
-void wait_until_sent(Queue *queue, uint32_t semaphore_count, const VkSemaphore *semaphores);
+uint64_t add_work(Line *line, Work *work);
+void wait_until_sent(Line *line, uint32_t semaphore_count, const VkSemaphore *semaphores);
+void wait_until_all_sent(Queue *queues, int count);
+void abort_if_needed_by_work(Device *device, const char *kind, const void *handle);
 void add_semaphore(Device *device, VkSemaphore handle, bool is_timeline);
 void remove_semaphore(Device *device, VkSemaphore handle);
 

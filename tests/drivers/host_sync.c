@@ -140,14 +140,23 @@ static VkResult get_fence_status(VkDevice device, VkFence fence) {
     return wait_for_fences(device, 1, &fence, VK_TRUE, 0) == VK_SUCCESS ? VK_SUCCESS : VK_NOT_READY;
 }
 
-/* Only `send_down` calls this, with one batch that has a value for each signal. */
-static VkResult submit(VkQueue queue, uint32_t count, const VkSubmitInfo *batch, VkFence fence) {
-    const VkTimelineSemaphoreSubmitInfo *values = batch->pNext;
-    for (uint32_t i = 0; i < batch->signalSemaphoreCount; i++) {
-        set_counter(batch->pSignalSemaphores[i], values->pSignalSemaphoreValues[i]);
+/* Only `send_down` gives work, as one batch whose chain has a value for each signal. */
+static VkResult complete(const VkTimelineSemaphoreSubmitInfo *values, const VkSemaphore *signals,
+                         VkFence fence) {
+    for (uint32_t i = 0; i < values->signalSemaphoreValueCount; i++) {
+        set_counter(signals[i], values->pSignalSemaphoreValues[i]);
     }
     if (fence) set_counter(fence, 1);
     return VK_SUCCESS;
+}
+
+static VkResult submit(VkQueue queue, uint32_t count, const VkSubmitInfo *batch, VkFence fence) {
+    return complete(batch->pNext, batch->pSignalSemaphores, fence);
+}
+
+static VkResult bind_sparse(VkQueue queue, uint32_t count, const VkBindSparseInfo *batch,
+                            VkFence fence) {
+    return complete(batch->pNext, batch->pSignalSemaphores, fence);
 }
 
 const Replacement host_sync_commands[] = {
@@ -163,5 +172,6 @@ const Replacement host_sync_commands[] = {
     REPLACE(WaitForFences, wait_for_fences),
     REPLACE(GetFenceStatus, get_fence_status),
     REPLACE(QueueSubmit, submit),
+    REPLACE(QueueBindSparse, bind_sparse),
     {0},
 };

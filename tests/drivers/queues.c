@@ -1,8 +1,9 @@
-/* A queue's list of work, the thread that sends it down, and how a test holds or slows it. */
+/* A queue's lines of work, the threads that send it down, and how a test holds or slows them. */
 #include "driver.h"
 #include <search.h>
 #include <signal.h>
 #include <stdio.h>
+#include <time.h>
 #include <unistd.h>
 
 #define STOP_CHECK_INTERVAL 20000000 /* In nanoseconds. A wait for a semaphore has no cancel. */
@@ -11,7 +12,7 @@ typedef struct {
     VkSemaphore handle;
     bool is_timeline;
     /* A binary semaphore's latest signal. The real queue must get that before the wait for it. */
-    int signal_queue;
+    int signal_line;
     uint64_t signal_position;
 } Semaphore;
 
@@ -30,9 +31,9 @@ void *allocate_in(Work *work, size_t size) {
     return block->bytes;
 }
 
-static void free_first_work(Queue *queue) {
-    Work *work = queue->first;
-    queue->first = work->next;
+static void free_first_work(Line *line) {
+    Work *work = line->first;
+    line->first = work->next;
     for (struct Block *block = work->blocks, *next; block; block = next) {
         next = block->next;
         free(block);
@@ -62,27 +63,57 @@ static Semaphore *find_semaphore(Device *device, VkSemaphore handle) {
     return semaphore;
 }
 
-static void follow_signal(const Semaphore *semaphore, uint64_t sent_before[QUEUE_COUNT]) {
-    uint64_t *needed = &sent_before[semaphore->signal_queue];
+static bool contains(const Semaphores *semaphores, const void *handle) {
+    for (uint32_t i = 0; i < semaphores->count; i++) {
+        if (semaphores->handles[i] == handle) return true;
+    }
+    return false;
+}
+
+static bool needs(const Work *work, const void *handle) {
+    if (work->is_going_down) return false;
+    return work->fence == handle || contains(&work->waits, handle) ||
+           contains(&work->signals, handle);
+}
+
+/* Called at the destroy, so that the stack shows the caller at fault. */
+void abort_if_needed_by_work(Device *device, const char *kind, const void *handle) {
+    /* A program may give up on the work of such a device. */
+    if (has_fault(device, "the device is lost") || has_fault(device, "work never ends")) return;
+    pthread_mutex_lock(&device->mutex);
+    for (int i = 0; i < LINE_COUNT && handle && !device->error; i++) {
+        Line *line = &device->lines[i];
+        for (Work *work = line->first; work; work = work->next) {
+            if (!needs(work, handle)) continue;
+            fprintf(stderr, "test driver: the %s %p is destroyed before a %s that names it ran\n",
+                    kind, handle, line == device->queues[i / 2].binds ? "bind" : "submit");
+            abort();
+        }
+    }
+    pthread_mutex_unlock(&device->mutex);
+}
+
+static void follow_signal(const Semaphore *semaphore, uint64_t sent_before[LINE_COUNT]) {
+    uint64_t *needed = &sent_before[semaphore->signal_line];
     if (*needed < semaphore->signal_position) *needed = semaphore->signal_position;
 }
 
-static bool has_sent(const Device *device, const uint64_t positions[QUEUE_COUNT]) {
-    for (int i = 0; i < QUEUE_COUNT; i++) {
-        if (device->queues[i].sent < positions[i]) return false;
+static bool has_sent(const Device *device, const uint64_t positions[LINE_COUNT]) {
+    for (int i = 0; i < LINE_COUNT; i++) {
+        if (device->lines[i].sent < positions[i]) return false;
     }
     return true;
 }
 
 /* Returns the work's position. */
-uint64_t add_work(Queue *queue, Work *work) {
-    Device *device = queue->device;
+uint64_t add_work(Line *line, Work *work) {
+    Device *device = line->device;
     work->wait_is_timeline = allocate_in(work, work->waits.count * sizeof(bool));
     pthread_mutex_lock(&device->mutex);
-    for (int i = 0; i < QUEUE_COUNT && has_fault(device, "one queue blocks all"); i++) {
-        work->sent_before[i] = device->queues[i].added;
+    for (int i = 0; i < LINE_COUNT && has_fault(device, "one queue blocks all"); i++) {
+        work->sent_before[i] = device->lines[i].added;
     }
-    uint64_t position = work->position = ++queue->added;
+    uint64_t position = work->position = ++line->added;
     for (uint32_t i = 0; i < work->waits.count; i++) {
         Semaphore *semaphore = find_semaphore(device, work->waits.handles[i]);
         work->wait_is_timeline[i] = semaphore->is_timeline;
@@ -90,26 +121,43 @@ uint64_t add_work(Queue *queue, Work *work) {
     }
     for (uint32_t i = 0; i < work->signals.count; i++) {
         Semaphore *semaphore = find_semaphore(device, work->signals.handles[i]);
-        semaphore->signal_queue = (int)(queue - device->queues);
+        semaphore->signal_line = (int)(line - device->lines);
         semaphore->signal_position = position;
     }
-    *(queue->first ? &queue->last->next : &queue->first) = work;
-    queue->last = work;
-    pthread_cond_signal(&queue->wake);
+    *(line->first ? &line->last->next : &line->first) = work;
+    line->last = work;
+    pthread_cond_signal(&line->wake);
     pthread_mutex_unlock(&device->mutex);
     return position;
 }
 
-/* Blocks until the real queue has all work of `queue`, and the signals of these semaphores. */
-void wait_until_sent(Queue *queue, uint32_t semaphore_count, const VkSemaphore *semaphores) {
-    Device *device = queue->device;
-    uint64_t positions[QUEUE_COUNT] = {0};
+/* Blocks until the real queue has all work of `line`, and the signals of these semaphores. */
+void wait_until_sent(Line *line, uint32_t semaphore_count, const VkSemaphore *semaphores) {
+    Device *device = line->device;
+    uint64_t positions[LINE_COUNT] = {0};
     pthread_mutex_lock(&device->mutex);
-    positions[queue - device->queues] = queue->added;
+    positions[line - device->lines] = line->added;
     for (uint32_t i = 0; i < semaphore_count; i++) {
         follow_signal(find_semaphore(device, semaphores[i]), positions);
     }
     while (!has_sent(device, positions)) pthread_cond_wait(&device->progress, &device->mutex);
+    pthread_mutex_unlock(&device->mutex);
+}
+
+/* Blocks until the real queue has the work that these queues have now. Work that another thread
+ * adds meanwhile is left out, since Vulkan does not promise that an idle wait covers it. */
+void wait_until_all_sent(Queue *queues, int count) {
+    Device *device = queues->device;
+    uint64_t positions[LINE_COUNT] = {0};
+    pthread_mutex_lock(&device->mutex);
+    for (Queue *queue = queues; queue < queues + count; queue++) {
+        positions[queue->submits - device->lines] = queue->submits->added;
+        positions[queue->binds - device->lines] = queue->binds->added;
+        queue->idle_waits++;
+    }
+    pthread_cond_broadcast(&device->progress);
+    while (!has_sent(device, positions)) pthread_cond_wait(&device->progress, &device->mutex);
+    for (int i = 0; i < count; i++) queues[i].idle_waits--;
     pthread_mutex_unlock(&device->mutex);
 }
 
@@ -165,34 +213,37 @@ static VkResult send_down(Device *device, const Work *work) {
     return below.QueueSubmit(device->real_queue, 1, &batch, work->fence);
 }
 
-static VkResult run_work(Device *device, const Work *work, uint32_t delay) {
+static VkResult run_work(Device *device, Work *work, uint32_t delay) {
     VkResult result = wait_for_timelines(device, work);
     if (result != VK_SUCCESS) return result;
     if (delay) usleep(delay);
+    pthread_mutex_lock(&device->mutex);
+    work->is_going_down = true;
+    pthread_mutex_unlock(&device->mutex);
     pthread_mutex_lock(&device->real_queue_mutex);
     result = send_down(device, work);
     pthread_mutex_unlock(&device->real_queue_mutex);
     return result;
 }
 
-static void *run_queue(void *argument) {
-    Queue *queue = argument;
-    Device *device = queue->device;
+static void *run_line(void *argument) {
+    Line *line = argument;
+    Device *device = line->device;
     pthread_mutex_lock(&device->mutex);
     while (!device->is_stopping) {
-        Work *work = queue->first;
+        Work *work = line->first;
         if (!work || work->is_hold || has_fault(device, "work never ends")) {
-            pthread_cond_wait(&queue->wake, &device->mutex);
+            pthread_cond_wait(&line->wake, &device->mutex);
         } else if (!has_sent(device, work->sent_before)) {
             pthread_cond_wait(&device->progress, &device->mutex);
         } else {
-            uint32_t delay = (uint32_t)rand_r(&queue->random_state) % (queue->longest_delay + 1);
+            uint32_t delay = (uint32_t)rand_r(&line->random_state) % (line->longest_delay + 1);
             pthread_mutex_unlock(&device->mutex);
             VkResult result = run_work(device, work, delay);
             pthread_mutex_lock(&device->mutex);
             if (result < 0) device->error = VK_ERROR_DEVICE_LOST;
-            free_first_work(queue);
-            queue->sent++;
+            free_first_work(line);
+            line->sent++;
             pthread_cond_broadcast(&device->progress);
         }
     }
@@ -200,14 +251,21 @@ static void *run_queue(void *argument) {
     return NULL;
 }
 
-void start_queue(Device *device, Queue *queue) {
+void start_queues(Device *device) {
+    for (int i = 0; i < QUEUE_COUNT; i++) {
+        device->queues[i].device = device;
+        device->queues[i].submits = &device->lines[2 * i];
+        device->queues[i].binds = &device->lines[2 * i + 1];
+    }
+    /* The threads inherit this mask, so that Ctrl-C goes to one of the program's threads. */
     sigset_t all, before;
-    queue->device = device;
-    pthread_cond_init(&queue->wake, NULL);
-    /* The thread inherits this mask, so that Ctrl-C goes to one of the program's threads. */
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);
-    pthread_create(&queue->thread, NULL, run_queue, queue);
+    for (Line *line = device->lines; line < device->lines + LINE_COUNT; line++) {
+        line->device = device;
+        pthread_cond_init(&line->wake, NULL);
+        pthread_create(&line->thread, NULL, run_line, line);
+    }
     pthread_sigmask(SIG_SETMASK, &before, NULL);
 }
 
@@ -216,37 +274,55 @@ void stop_queues(Device *device) {
     pthread_mutex_lock(&device->mutex);
     device->is_stopping = true;
     pthread_cond_broadcast(&device->progress);
-    for (int i = 0; i < QUEUE_COUNT; i++) pthread_cond_signal(&device->queues[i].wake);
+    for (int i = 0; i < LINE_COUNT; i++) pthread_cond_signal(&device->lines[i].wake);
     pthread_mutex_unlock(&device->mutex);
-    for (Queue *queue = device->queues; queue < device->queues + QUEUE_COUNT; queue++) {
-        pthread_join(queue->thread, NULL);
-        while (queue->first) free_first_work(queue);
+    for (Line *line = device->lines; line < device->lines + LINE_COUNT; line++) {
+        pthread_join(line->thread, NULL);
+        while (line->first) free_first_work(line);
     }
     tdestroy(device->semaphores, free);
 }
 
 /* What tests call. Neither the layer nor the library hears of it. */
 
-/* No later work of the queue starts until `release_hold` gets the number that this returns. */
-EXPORT uint64_t hold_queue(Queue *queue) {
+/* No later work of that line starts until `release_hold` gets the number that this returns. */
+EXPORT uint64_t hold_queue(Queue *queue, bool binds) {
     Work *work = new_work();
     work->is_hold = true;
-    return add_work(queue, work);
+    return add_work(binds ? queue->binds : queue->submits, work);
 }
 
-EXPORT void release_hold(Queue *queue, uint64_t position) {
+EXPORT void release_hold(Queue *queue, bool binds, uint64_t position) {
+    Line *line = binds ? queue->binds : queue->submits;
     pthread_mutex_lock(&queue->device->mutex);
-    for (Work *work = queue->first; work && work->position <= position; work = work->next) {
+    for (Work *work = line->first; work && work->position <= position; work = work->next) {
         if (work->position == position) work->is_hold = false;
     }
-    pthread_cond_signal(&queue->wake);
+    pthread_cond_signal(&line->wake);
     pthread_mutex_unlock(&queue->device->mutex);
 }
 
 /* Each batch of the queue starts late, by a random time up to this one. */
 EXPORT void slow_queue(Queue *queue, uint32_t microseconds, unsigned seed) {
     pthread_mutex_lock(&queue->device->mutex);
-    queue->longest_delay = microseconds;
-    queue->random_state = seed;
+    queue->submits->longest_delay = queue->binds->longest_delay = microseconds;
+    queue->submits->random_state = seed;
+    queue->binds->random_state = ~seed; /* Equal delays would keep the two lines in step. */
     pthread_mutex_unlock(&queue->device->mutex);
+}
+
+/* Whether some thread is blocked in an idle wait that covers the queue, or comes to be in time. */
+EXPORT bool has_idle_wait(Queue *queue, uint32_t seconds) {
+    Device *device = queue->device;
+    struct timespec deadline;
+    clock_gettime(CLOCK_REALTIME, &deadline);
+    deadline.tv_sec += seconds;
+    pthread_mutex_lock(&device->mutex);
+    int error = 0;
+    while (!queue->idle_waits && !error) {
+        error = pthread_cond_timedwait(&device->progress, &device->mutex, &deadline);
+    }
+    bool answer = queue->idle_waits;
+    pthread_mutex_unlock(&device->mutex);
+    return answer;
 }

@@ -58,18 +58,18 @@ static Semaphores copy_semaphores2(Work *work, uint32_t count, const VkSemaphore
 static void add_batch(Queue *queue, Work *work) {
     if (has_fault(queue->device, "commands do not run")) work->command_buffer_count = 0;
     if (has_fault(queue->device, "waits are ignored")) work->waits.count = 0;
-    add_work(queue, work);
+    add_work(queue->submits, work);
 }
 
 /* Each call that gives work ends here, and gets its result. */
-static VkResult add_fence(Queue *queue, VkFence fence) {
-    Device *device = queue->device;
+static VkResult add_fence(Line *line, VkFence fence) {
+    Device *device = line->device;
     while (has_fault(device, "a submit hangs")) pause();
     if (has_fault(device, "a submit crashes")) raise(SIGSEGV);
     if (fence) {
         Work *work = new_work();
         work->fence = fence;
-        add_work(queue, work);
+        add_work(line, work);
     }
     if (has_fault(device, "the device is lost")) return VK_ERROR_DEVICE_LOST;
     pthread_mutex_lock(&device->mutex);
@@ -85,7 +85,7 @@ static VkResult submit(Queue *queue, uint32_t count, const VkSubmitInfo *infos, 
         work->command_buffers = COPY(work, info->pCommandBuffers, info->commandBufferCount);
         add_batch(queue, work);
     }
-    return add_fence(queue, fence);
+    return add_fence(queue->submits, fence);
 }
 
 static VkResult submit2(Queue *queue, uint32_t count, const VkSubmitInfo2 *infos, VkFence fence) {
@@ -103,7 +103,7 @@ static VkResult submit2(Queue *queue, uint32_t count, const VkSubmitInfo2 *infos
         }
         add_batch(queue, work);
     }
-    return add_fence(queue, fence);
+    return add_fence(queue->submits, fence);
 }
 
 /* Replaces `array`, of one of the three types of struct that have `pBinds`, by a deep copy. */
@@ -116,25 +116,33 @@ static VkResult submit2(Queue *queue, uint32_t count, const VkSubmitInfo2 *infos
         (array) = copy; \
     } while (0)
 
+static VkBindSparseInfo *copy_bind(Work *work, const VkBindSparseInfo *info) {
+    VkBindSparseInfo *bind = COPY(work, info, 1);
+    bind->pWaitSemaphores = work->waits.handles;
+    bind->pSignalSemaphores = work->signals.handles;
+    COPY_BINDS(work, VkSparseBufferMemoryBindInfo, bind->pBufferBinds, bind->bufferBindCount);
+    COPY_BINDS(work, VkSparseImageMemoryBindInfo, bind->pImageBinds, bind->imageBindCount);
+    COPY_BINDS(work, VkSparseImageOpaqueMemoryBindInfo, bind->pImageOpaqueBinds,
+               bind->imageOpaqueBindCount);
+    return bind;
+}
+
 static VkResult bind_sparse(Queue *queue, uint32_t count, const VkBindSparseInfo *infos,
                             VkFence fence) {
     for (const VkBindSparseInfo *info = infos; info < infos + count; info++) {
         Work *work = WORK_WITH_SEMAPHORES_OF(info);
-        VkBindSparseInfo *bind = work->bind = COPY(work, info, 1);
-        bind->pWaitSemaphores = work->waits.handles;
-        bind->pSignalSemaphores = work->signals.handles;
-        COPY_BINDS(work, VkSparseBufferMemoryBindInfo, bind->pBufferBinds, bind->bufferBindCount);
-        COPY_BINDS(work, VkSparseImageMemoryBindInfo, bind->pImageBinds, bind->imageBindCount);
-        COPY_BINDS(work, VkSparseImageOpaqueMemoryBindInfo, bind->pImageOpaqueBinds,
-                   bind->imageOpaqueBindCount);
-        add_work(queue, work);
+        /* Without resources it goes down as an empty submit, since not every lavapipe can bind. */
+        if (info->bufferBindCount || info->imageBindCount || info->imageOpaqueBindCount) {
+            work->bind = copy_bind(work, info);
+        }
+        add_work(queue->binds, work);
     }
-    return add_fence(queue, fence);
+    return add_fence(queue->binds, fence);
 }
 
 static VkResult present(Queue *queue, const VkPresentInfoKHR *info) {
     Device *device = queue->device;
-    wait_until_sent(queue, info->waitSemaphoreCount, info->pWaitSemaphores);
+    wait_until_sent(queue->submits, info->waitSemaphoreCount, info->pWaitSemaphores);
     pthread_mutex_lock(&device->real_queue_mutex);
     VkResult result = below.QueuePresentKHR(device->real_queue, info);
     pthread_mutex_unlock(&device->real_queue_mutex);
@@ -149,13 +157,13 @@ static VkResult wait_for_real_queue(Device *device) {
 }
 
 static VkResult wait_for_queue(Queue *queue) {
-    wait_until_sent(queue, 0, NULL);
+    wait_until_all_sent(queue, 1);
     return wait_for_real_queue(queue->device);
 }
 
 static VkResult wait_for_device(VkDevice handle) {
     Device *device = find_device(handle);
-    for (int i = 0; i < QUEUE_COUNT; i++) wait_until_sent(&device->queues[i], 0, NULL);
+    wait_until_all_sent(device->queues, QUEUE_COUNT);
     return wait_for_real_queue(device);
 }
 
