@@ -1,10 +1,15 @@
-"""Events for structlog. Only trouble is logged, so a healthy run neither prints nor imports it.
+"""Events for structlog. Only trouble is logged, so a healthy run prints nothing.
+
+structlog is never imported here. It takes long, and by the time of an event the program's own
+`logging.py` or `queue.py` may hide a module that it needs. A program that has not imported it
+cannot have configured it, so there each event is written to standard error in its default layout.
 
 Nothing here raises when the output is broken, since a collect or a close must go on.
 """
 
 import contextlib
 import sys
+import time
 import traceback
 import warnings
 from collections.abc import Sequence
@@ -19,7 +24,10 @@ def log(level: Literal["warning", "error"], event: str, **fields: object) -> Non
         _print_plainly(event=event, **fields)
         return
     try:
-        getattr(_logger(), level)(event, **fields)
+        if (structlog := sys.modules.get("structlog")) is None:
+            _print(_line(level, event, fields))
+        else:
+            getattr(_logger(structlog), level)(event, **fields)
     except Exception as error:
         _print_plainly(event=event, **fields, logger_error=error)
 
@@ -35,9 +43,18 @@ def warn(message: str, category: type[Warning]) -> None:
         warnings.warn(message, category, stacklevel=level_of_call_site())
 
 
-def _logger() -> Any:
-    import structlog
+def _line(level: str, event: str, fields: dict[str, object]) -> str:
+    pairs = " ".join(f"{key}={_shown(fields[key])}" for key in sorted(fields))
+    return f"{time.strftime('%Y-%m-%d %H:%M:%S')} [{level:9}] {event:30} {pairs}".rstrip()
 
+
+def _shown(value: object) -> str:
+    if isinstance(value, str) and value.isprintable() and set(value).isdisjoint(" =\"'"):
+        return value
+    return repr(value)
+
+
+def _logger(structlog: Any) -> Any:
     if structlog.is_configured():
         return structlog.get_logger("reclaim")
     if sys.stderr is None:
