@@ -1,7 +1,6 @@
 """The flags of Vulkan's feature structs: finding one by name, asking for it, and chaining them."""
 
 import collections
-import difflib
 import functools
 import re
 from collections.abc import Iterable
@@ -12,6 +11,7 @@ import cffi
 from reclaim._kinds import Kind
 from reclaim.testing._binding import vk
 from reclaim.testing._instance import Instance
+from reclaim.testing._spelling import nearest
 
 VULKAN_12 = 51  # The structure type of VkPhysicalDeviceVulkan12Features.
 _FEATURES_2 = 1000059000
@@ -57,8 +57,8 @@ def flags_named(feature: str) -> list[Flag]:
     """Those of the core first, then those of KHR, EXT and other extensions."""
     flags = _flags_by_name()
     if feature not in flags:
-        nearest = difflib.get_close_matches(str(feature), flags, n=1)
-        advice = f"; did you mean {nearest[0]!r}?" if nearest else ""
+        meant = nearest(str(feature), flags)
+        advice = f"; did you mean {meant!r}?" if meant else ""
         raise ValueError(f"{feature!r} is no member of a VkPhysicalDevice*Features struct{advice}")
     return flags[feature]
 

@@ -3,7 +3,6 @@
 import _thread
 import atexit
 import dataclasses
-import difflib
 import threading
 import time
 import traceback
@@ -13,6 +12,7 @@ from typing import Any, TypeVar
 from reclaim._resource import Resource
 from reclaim.testing._binding import address, vk
 from reclaim.testing._commands import COMMANDS, Command, ffi
+from reclaim.testing._spelling import nearest
 
 _T = TypeVar("_T")
 
@@ -245,8 +245,8 @@ class CallSpy:
 def _look_up(command: str) -> Command:
     if command in COMMANDS:
         return COMMANDS[command]
-    nearest = difflib.get_close_matches(str(command), COMMANDS, n=1)
-    advice = f"; did you mean {nearest[0]}?" if nearest else ""
+    meant = nearest(str(command), COMMANDS)
+    advice = f"; did you mean {meant}?" if meant else ""
     raise ValueError(f"{command!r} is not a command that a reclaimer calls{advice}")
 
 
