@@ -1,4 +1,4 @@
-"""Finds the Vulkan loader, for the core and for the `vulkan` package.
+"""Finds the Vulkan loader, for the core and for the `vulkan` package, and says what is missing.
 
 On Linux and Windows both ask for the same file name, and the system gives both the same library.
 macOS does not search the folders that the Vulkan SDK and Homebrew install into, and a Mac may have
@@ -12,6 +12,11 @@ import sys
 import threading
 from types import ModuleType, SimpleNamespace
 from typing import Any
+
+from reclaim._errors import ReclaimError
+from reclaim._remedies import NO_DRIVER, NO_LOADER
+
+PORTABILITY = "VK_KHR_portability_enumeration"
 
 _MACOS = sys.platform == "darwin"
 _MACOS_NAMES = ("libvulkan.dylib", "libvulkan.1.dylib")  # The binding asks for the first only.
@@ -43,6 +48,52 @@ def import_binding() -> ModuleType:
             raise
     with _redirecting:
         return _import_with(loader._name, cache)
+
+
+def require_binding() -> ModuleType:
+    """Import `vulkan`, or raise a ReclaimError that says how to get a loader."""
+    try:
+        return import_binding()
+    except OSError as error:
+        raise ReclaimError(NO_LOADER) from error
+
+
+def require_driver(vk: Any) -> None:
+    """Raise a ReclaimError with the remedy, unless the binding `vk` finds a device."""
+    offered = {each.extensionName for each in vk.vkEnumerateInstanceExtensionProperties(None)}
+    portability = vk.VK_INSTANCE_CREATE_ENUMERATE_PORTABILITY_BIT_KHR
+    info = vk.VkInstanceCreateInfo(
+        flags=portability if PORTABILITY in offered else 0,
+        ppEnabledExtensionNames=[*offered & {PORTABILITY}],
+    )
+    instance = create_instance(vk, info)
+    try:
+        physical_devices(vk, instance)
+    finally:
+        vk.vkDestroyInstance(instance, None)
+
+
+def create_instance(vk: Any, info: Any) -> Any:
+    try:
+        return vk.vkCreateInstance(info, None)
+    except vk.VkErrorIncompatibleDriver as error:
+        raise ReclaimError(NO_DRIVER) from error
+    except vk.VkError as error:
+        raise ReclaimError(
+            f"vkCreateInstance failed with {type(error).__name__}; "
+            "set VK_LOADER_DEBUG=error to see which driver or layer is at fault"
+        ) from error
+
+
+def physical_devices(vk: Any, instance: Any) -> list[Any]:
+    """It is a ReclaimError if there is none."""
+    try:
+        devices = list(vk.vkEnumeratePhysicalDevices(instance))
+    except vk.VkErrorInitializationFailed:
+        devices = []
+    if not devices:
+        raise ReclaimError(NO_DRIVER)
+    return devices
 
 
 def _import_with(path: str, cache: Any) -> ModuleType:

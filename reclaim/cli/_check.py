@@ -8,6 +8,7 @@ import json
 import sys
 from collections.abc import Iterator
 
+from reclaim import _checks
 from reclaim._errors import ReclaimError
 from reclaim.cli._check_runner import Report, run_checks
 from reclaim.cli._text import printable
@@ -16,22 +17,17 @@ _REASONS_SHOWN = 3
 _LATENCIES = {"host_signal": "from a host signal", "queue": "through the queue"}
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print the report as JSON")
-
-
 def run(arguments: argparse.Namespace) -> int:
-    from reclaim._checks import CHECKS  # Here, so that other commands do not pay for it.
-
+    checks = _checks.CHECKS
     is_terminal = sys.stderr is not None and sys.stderr.isatty()
-    width = max(map(len, CHECKS)) + len("[99/99] ")
+    width = max(map(len, checks)) + len("[99/99] ")
 
     def show_progress(done: int, name: str) -> None:
-        line = f"[{done + 1}/{len(CHECKS)}] {name}"
+        line = f"[{done + 1}/{len(checks)}] {name}"
         _write_progress(f"\r{line:{width}}" if is_terminal else line + "\n")
 
     try:
-        report = run_checks(arguments.device, list(CHECKS), show_progress)
+        report = run_checks(arguments.device, list(checks), show_progress)
     finally:
         if is_terminal:
             _write_progress(f"\r{'':{width}}\r")

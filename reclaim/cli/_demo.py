@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import sys
-from pathlib import Path
 
 import trio
 
@@ -22,12 +21,6 @@ _HEADINGS = (
     ("", "", "", "waited for", "latency in us", "validation", "allocator"),
     ("type", "created", "destroyed", "the GPU", "median / max", "errors", "blocks left"),
 )
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--trace", metavar="FILE", type=Path, help="write a trace that opens in Perfetto"
-    )
 
 
 def run(arguments: argparse.Namespace) -> int:

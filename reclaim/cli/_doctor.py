@@ -30,10 +30,6 @@ class _Report:
     error: str | None = None
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print the report as JSON")
-
-
 def run(arguments: argparse.Namespace) -> int:
     report = _Report()
     try:

@@ -8,7 +8,6 @@ So the summary is the finalizer of a module that is listed after ours and before
 import atexit
 import contextlib
 import ctypes
-import dataclasses
 import gc
 import os
 import signal
@@ -19,7 +18,6 @@ from collections.abc import Callable
 _STATUS_CONTROL_C_EXIT = 0xC000013A - 2**32
 
 
-@dataclasses.dataclass
 class Outcome:
     interrupted: bool = False
     workers: int = 0

@@ -2,6 +2,7 @@
 
 import argparse
 import errno
+import importlib
 import os
 import sys
 from collections.abc import Sequence
@@ -9,7 +10,6 @@ from collections.abc import Sequence
 from reclaim._config import Config
 from reclaim._errors import ReclaimError
 from reclaim._version import VERSION
-from reclaim.cli import _check, _demo, _doctor, _run
 from reclaim.cli._text import printable
 
 _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
@@ -37,16 +37,19 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(arguments: argparse.Namespace) -> int:
+    # Only the chosen command is imported: the others would double the time that `run` takes.
+    command = importlib.import_module(f"reclaim.cli._{arguments.name}")
+    owns_output = arguments.name != "run"  # There the stream is the program's.
     try:
-        status: int = arguments.run(arguments)
-        if arguments.run is not _run.run:  # There the stream is the program's.
+        status: int = command.run(arguments)
+        if owns_output:
             print(end="", flush=True)
     except ReclaimError as error:
         return _fail(str(error), _FAILED)
     except OSError as error:
         if sys.platform == "win32" and error.errno == errno.EINVAL and error.filename is None:
             raise BrokenPipeError from error  # That is how Windows reports one.
-        if error.errno == errno.ENOSPC and arguments.run is not _run.run:
+        if error.errno == errno.ENOSPC and owns_output:
             _discard_output()
             return _fail(f"cannot write the report: {error.strerror}", _FAILED)
         raise
@@ -76,17 +79,21 @@ def _parser() -> argparse.ArgumentParser:
     )
     config = argparse.ArgumentParser(add_help=False)
     config.add_argument("--config", metavar="FILE", help="the reclaimer's settings, in TOML")
+    json = argparse.ArgumentParser(add_help=False)
+    json.add_argument("--json", action="store_true", help="print the report as JSON")
+    trace = argparse.ArgumentParser(add_help=False)
+    trace.add_argument("--trace", metavar="FILE", help="write a trace that opens in Perfetto")
 
     parser = argparse.ArgumentParser(
         prog="reclaim", description="Deferred destruction for Vulkan.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"reclaim {VERSION}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, module, options, summary in (
-        ("check", _check, [device], "test the guarantees on this machine's driver"),
-        ("demo", _demo, [device, config], "swap pipelines under a running job, and check it"),
-        ("doctor", _doctor, [device], "list the loader, layers, devices and what to install"),
-        ("run", _run, [config], "run an unchanged program, with its destroys deferred"),
+    for name, options, summary in (
+        ("check", [device, json], "test the guarantees on this machine's driver"),
+        ("demo", [device, config, trace], "swap pipelines under a running job, and check it"),
+        ("doctor", [device, json], "list the loader, layers, devices and what to install"),
+        ("run", [config], "run an unchanged program, with its destroys deferred"),
     ):
         command = commands.add_parser(
             name,
@@ -95,6 +102,26 @@ def _parser() -> argparse.ArgumentParser:
             description=summary.capitalize() + ".",
             allow_abbrev=False,
         )
-        module.add_arguments(command)
-        command.set_defaults(run=module.run)
+        command.set_defaults(name=name)
+    _add_run_arguments(commands.choices["run"])
     return parser
+
+
+def _add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = (
+        "%(prog)s [-h] [--config FILE] [--skip-idle-waits] (PROGRAM | -m MODULE) [ARGUMENT ...]"
+    )
+    parser.add_argument(
+        "--skip-idle-waits",
+        action="store_true",
+        help="put off each vkQueueWaitIdle and vkDeviceWaitIdle until a call depends on it",
+    )
+    parser.add_argument(
+        "-m", dest="module", action="store_true", help="run a module, as `python -m` does"
+    )
+    parser.add_argument(
+        "command",
+        nargs=argparse.REMAINDER,
+        metavar="PROGRAM",
+        help="a script, folder or zip file; all that follows it is the program's",
+    )

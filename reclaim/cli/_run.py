@@ -1,4 +1,7 @@
-"""`reclaim run`: run a program as `python` would, with `reclaim.auto` in the place of `vulkan`."""
+"""`reclaim run`: run a program as `python` would, with `reclaim.auto` in the place of `vulkan`.
+
+Nothing may be imported once the program has started, since its own modules hide the standard ones.
+"""
 
 import argparse
 import builtins
@@ -11,32 +14,12 @@ import sys
 import types
 from collections.abc import Callable
 
-from reclaim.cli import _devices
+from reclaim._loader import require_binding, require_driver
 from reclaim.cli._ending import report_at_the_end
 
 _BAD_USAGE = 2
 
 _Program = tuple[str, Callable[[], None]]  # The folder that it imports from, and its start.
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = (
-        "%(prog)s [-h] [--config FILE] [--skip-idle-waits] (PROGRAM | -m MODULE) [ARGUMENT ...]"
-    )
-    parser.add_argument(
-        "--skip-idle-waits",
-        action="store_true",
-        help="put off each vkQueueWaitIdle and vkDeviceWaitIdle until a call depends on it",
-    )
-    parser.add_argument(
-        "-m", dest="module", action="store_true", help="run a module, as `python -m` does"
-    )
-    parser.add_argument(
-        "command",
-        nargs=argparse.REMAINDER,
-        metavar="PROGRAM",
-        help="a script, folder or zip file; all that follows it is the program's",
-    )
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -48,7 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
         folder, start = _module(argv) if arguments.module else _path(argv)
     except OSError as error:
         return _refuse(f"cannot open {argv[0]!r}: {error.strerror}")
-    _import_binding(folder)
+    binding = _import_binding(folder)
     try:
         from reclaim import auto
         from reclaim.auto import _doors, _summary
@@ -67,7 +50,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise
     except BaseException as error:
         if isinstance(error, auto.VkErrorIncompatibleDriver | auto.VkErrorInitializationFailed):
-            _devices.devices(None)  # Raises, with the remedy, if there is no driver.
+            require_driver(binding)
         frames = error.__traceback__
         while frames is not None and frames.tb_frame.f_code.co_filename == __file__:
             frames = frames.tb_next
@@ -77,16 +60,14 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _import_binding(folder: str) -> None:
+def _import_binding(folder: str) -> types.ModuleType:
     """Import `vulkan` from where the program would, which may have a copy of its own."""
     own = importlib.machinery.PathFinder.find_spec("vulkan", [folder])
     path = sys.path.copy()
     if own and own.origin and not sys.flags.safe_path:
         sys.path.insert(0, folder)
     try:
-        _devices.loader_version()  # Raises, with the remedy, if there is no loader.
-    except AttributeError:
-        pass  # It is some other module of that name, which reclaim.auto refuses.
+        return require_binding()
     finally:
         sys.path[:] = path
 

@@ -2,20 +2,15 @@
 
 from typing import Any
 
-from reclaim._errors import ReclaimError, driver_error
-from reclaim._loader import import_binding
-from reclaim._remedies import NO_LOADER
+from reclaim._errors import driver_error
+from reclaim._loader import require_binding
 
 
 class _Binding:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):  # Introspection must not load Vulkan.
             raise AttributeError(name)
-        try:
-            module = import_binding()
-        except OSError as error:
-            raise ReclaimError(NO_LOADER) from error
-        value = getattr(module, name)
+        value = getattr(require_binding(), name)
         setattr(self, name, value)
         return value
 

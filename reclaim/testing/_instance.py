@@ -6,14 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 from reclaim._errors import ReclaimError
-from reclaim._remedies import GET_LAYER, NO_DRIVER
+from reclaim._loader import PORTABILITY, create_instance, physical_devices
+from reclaim._remedies import GET_LAYER
 from reclaim.testing._binding import address, vk
 
 VALIDATION_LAYER = "VK_LAYER_KHRONOS_validation"
 HEADLESS_SURFACE = "VK_EXT_headless_surface"
 
 _DEBUG_UTILS = "VK_EXT_debug_utils"
-_PORTABILITY = "VK_KHR_portability_enumeration"
 _PROPERTIES_2 = "VK_KHR_get_physical_device_properties2"
 _SURFACE_EXTENSIONS = {
     "VK_KHR_surface",
@@ -83,7 +83,7 @@ class Instance:
             for layer in (None, *self.layers)
             for extension in vk.vkEnumerateInstanceExtensionProperties(layer)
         }
-        wanted = {_DEBUG_UTILS, _PORTABILITY, _PROPERTIES_2}
+        wanted = {_DEBUG_UTILS, PORTABILITY, _PROPERTIES_2}
         if presentation and HEADLESS_SURFACE in offered:
             wanted |= _SURFACE_EXTENSIONS
         self.extensions = wanted & offered
@@ -105,12 +105,7 @@ class Instance:
         return vk.vkGetInstanceProcAddr(self.handle, name)
 
     def pick_device(self, choice: int | str | None) -> Any:
-        try:
-            devices = list(vk.vkEnumeratePhysicalDevices(self.handle))
-        except vk.VkErrorInitializationFailed:
-            devices = []
-        if not devices:
-            raise ReclaimError(NO_DRIVER)
+        devices = physical_devices(vk, self.handle)
         names = [vk.vkGetPhysicalDeviceProperties(device).deviceName for device in devices]
         for index, name in enumerate(names):
             if choice in (None, index):
@@ -143,20 +138,12 @@ class Instance:
         portability = vk.VK_INSTANCE_CREATE_ENUMERATE_PORTABILITY_BIT_KHR
         info = vk.VkInstanceCreateInfo(
             pNext=messenger_info,  # Hears what vkCreateInstance and vkDestroyInstance report.
-            flags=portability if _PORTABILITY in self.extensions else 0,
+            flags=portability if PORTABILITY in self.extensions else 0,
             pApplicationInfo=application,
             ppEnabledLayerNames=self.layers,
             ppEnabledExtensionNames=sorted(self.extensions),
         )
-        try:
-            return vk.vkCreateInstance(info, None)
-        except vk.VkErrorIncompatibleDriver as error:
-            raise ReclaimError(NO_DRIVER) from error
-        except vk.VkError as error:
-            raise ReclaimError(
-                f"vkCreateInstance failed with {type(error).__name__}; "
-                "set VK_LOADER_DEBUG=error to see which driver or layer is at fault"
-            ) from error
+        return create_instance(vk, info)
 
 
 def _loader_version() -> tuple[int, int]:
