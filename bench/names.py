@@ -47,6 +47,10 @@ AUTO_CASES = {
     "submit": AUTO_SUBMIT,
     "frame": "a frame of 1,000 draws",
 }
+FENCE_WAIT = "a fence"
+DISPATCH_WAITS = "vkQueueWaitIdle", FENCE_WAIT
+ONLY_IMPORT = "import vulkan"
+OUTSIDE_LIBRARIES, ARRAYS = ("vulpy", "numba-vulkan"), ("host", "device")
 PLAIN_UPLOADS, AUTO_UPLOADS = "the binding", "reclaim.auto"
 SKIPPING_UPLOADS = "reclaim.auto, skip_idle_waits"
 
@@ -66,6 +70,10 @@ def sized(order: str, count: int) -> str:
 
 def on_loop(call: str, loop: str) -> str:
     return f"{call}, {loop}"
+
+
+def with_arrays(library: str, arrays: str) -> str:
+    return f"{library}, {arrays} arrays"
 
 
 def idling(way: str, state: str) -> str:

@@ -8,7 +8,20 @@ from pathlib import Path
 
 import trio
 
-from bench import calls, cost, diagnosis, hitches, idle, jobs, latency, loops, peers, uploads
+from bench import (
+    calls,
+    cost,
+    diagnosis,
+    dispatch,
+    hitches,
+    idle,
+    jobs,
+    latency,
+    loops,
+    peers,
+    uploads,
+    whole,
+)
 from bench.results import Result, Section
 from bench.rig import Rig, open_rig
 from bench.settings import Settings
@@ -32,6 +45,9 @@ _MEASURE: dict[str, Callable[[Rig], Awaitable[Section]]] = {
     "diagnosis": diagnosis.diagnosis,
     "idle": idle.idle,
     "auto": cost.auto,
+    "dispatch": dispatch.dispatch,
+    "start_up": whole.start_up,
+    "outside": whole.outside,
     "uploads": uploads.uploads,
     "blocks": jobs.blocks,
     "jobs": jobs.jobs,

@@ -129,6 +129,21 @@ TABLES = {
         "Call",
         [Column("the binding", "binding", us), Column("reclaim.auto", "auto", us)],
     ),
+    "dispatch": Table(
+        "The caller's CPU time for a one-shot dispatch",
+        "Waited for with",
+        [Column("the binding", "binding", us), Column("reclaim.auto", "auto", us)],
+    ),
+    "start_up": Table(
+        "A script from start to exit",
+        "Script",
+        [Column("python", "plain", ms), Column("reclaim run", "run", ms)],
+    ),
+    "outside": Table(
+        "One small operation in other projects' libraries",
+        "Library",
+        [Column("python", "plain", us), Column("reclaim run", "run", us)],
+    ),
     "uploads": Table(
         "One-shot uploads beside GPU work",
         "Program run on",

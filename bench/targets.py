@@ -134,6 +134,18 @@ def _targets(result: Result) -> Iterator[Target]:
         what = f"reclaim.auto / the binding, {row}"
         yield Target(what, ("auto", row, "auto"), ("auto", row, "binding"), "at most", bound, us)
 
+    for row in names.DISPATCH_WAITS:
+        what = f"reclaim.auto / the binding, a one-shot dispatch with {row}, the caller's CPU time"
+        bare = "dispatch", row, "binding"
+        yield Target(what, ("dispatch", row, "auto"), bare, "at most", 1, us)
+    what = "reclaim run / python, a script that only imports vulkan"
+    run, python = (("start_up", names.ONLY_IMPORT, way) for way in ("run", "plain"))
+    yield Target(what, run, python, "at most", 4, figures.ms)
+    for library in names.OUTSIDE_LIBRARIES:
+        for row in (names.with_arrays(library, arrays) for arrays in names.ARRAYS):
+            what, python = f"reclaim run / python, {row}", ("outside", row, "plain")
+            yield Target(what, ("outside", row, "run"), python, "at most", 1.1, us)
+
     what = "caller blocked in one-shot uploads, skip_idle_waits / the binding"
     skipping, plain = names.SKIPPING_UPLOADS, names.PLAIN_UPLOADS
     blocked, plain_blocked = ("uploads", skipping, "blocked"), ("uploads", plain, "blocked")

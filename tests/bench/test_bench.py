@@ -11,7 +11,19 @@ from pathlib import Path
 import pytest
 import trio
 
-from bench import cost, docs, figures, latency, names, native, results, tables, targets
+from bench import (
+    cost,
+    dispatch,
+    docs,
+    figures,
+    latency,
+    names,
+    native,
+    results,
+    tables,
+    targets,
+    whole,
+)
 from bench.__main__ import main
 from bench.contenders import Deque
 from bench.rig import Rig
@@ -104,7 +116,7 @@ def test_a_tiny_run_fills_every_table_without_a_validation_message(tiny_run):
     for name, table in tables.TABLES.items():
         assert name in done.stderr
         rows = result.sections[name].rows
-        assert rows
+        assert rows or name == "outside"
         for label, row in rows.items():
             absent = {column.metric for column in table.columns} - row.keys()
             assert absent == ({"retire"} if label == names.C_LOOP else set()), (name, label)
@@ -114,7 +126,8 @@ def test_a_tiny_run_fills_every_table_without_a_validation_message(tiny_run):
 def test_a_run_judges_every_target(tiny_run):
     unmeasured = [v.what for v in targets.judge(tiny_run[1]) if v.outcome == "not measured"]
     # A tiny burst may take no new page, and then there is no share of it to keep.
-    assert [what for what in unmeasured if "kept after the burst" not in what] == []
+    optional = "kept after the burst", *names.OUTSIDE_LIBRARIES
+    assert [what for what in unmeasured if not any(each in what for each in optional)] == []
     assert "unlike this" in tiny_run[2].stdout
 
 
@@ -143,6 +156,16 @@ def test_another_library_is_measured_or_said_not_to_be(tiny_run, name, package):
     [note] = [note for note in section.notes if package in note]
     assert any(package in row for row in section.rows) != note.startswith("Not measured")
     assert ("not installed" in note) == (importlib.util.find_spec(package) is None)
+
+
+@pytest.mark.parametrize("library", names.OUTSIDE_LIBRARIES)
+@needs_bench_shim
+def test_an_outside_library_is_measured_or_said_not_to_be(tiny_run, library):
+    section = tiny_run[1].sections["outside"]
+    [note] = [note for note in section.notes if library in note]
+    assert any(library in row for row in section.rows) != note.startswith("Not measured")
+    absent = importlib.util.find_spec(library.replace("-", "_")) is None
+    assert ("not installed" in note) == absent
 
 
 @needs_bench_shim
@@ -315,3 +338,52 @@ def test_a_contender_that_leaves_objects_gets_no_figure(rig, monkeypatch):
     with pytest.raises(results.BenchError, match="destroyed 0 objects, not 5"):
         trio.run(cost.cost_per_object, rig, names.DEQUE, 5)
     left[0].destroy_up_to(1)
+
+
+@needs_bench_shim
+def test_a_dispatch_that_is_left_out_gets_no_figure(rig, monkeypatch):
+    real = dispatch._Program.dispatch
+    monkeypatch.setattr(
+        dispatch._Program, "dispatch", lambda self, index, fence: index and real(self, index, fence)
+    )
+    with pytest.raises(results.BenchError, match="wrong result"):
+        trio.run(dispatch.dispatch, rig)
+
+
+@pytest.fixture
+def run_outside(rig, monkeypatch, tmp_path):
+    """Measure a made-up program in the place of the outside ones."""
+
+    def run(source):
+        program = tmp_path / "program.py"
+        program.write_text(f"import sys; under_run = 'reclaim.auto' in sys.modules\n{source}")
+        monkeypatch.setattr(whole, "_OUTSIDE", program)
+        monkeypatch.setattr(names, "OUTSIDE_LIBRARIES", ["vulkan"])  # Any that is installed.
+        return trio.run(whole.outside, rig)
+
+    return run
+
+
+@needs_bench_shim
+def test_an_outside_program_is_run_both_ways_and_judged_on_its_own_figures(run_outside):
+    section = run_outside("""print('{"host": %s, "device": 1}' % (3 if under_run else 2))""")
+    result = results.Result({}, VERSION_1["settings"], {"outside": section})
+    assert [(verdict.measured, verdict.outcome) for verdict in targets.judge(result)] == [
+        ("1.50x", "MISSED"),
+        ("1.00x", "met"),
+    ]
+
+
+@needs_bench_shim
+def test_an_outside_program_that_fails_by_itself_gets_a_note(run_outside):
+    section = run_outside("raise RuntimeError('no compiler')")
+    [note] = section.notes
+    assert not section.rows
+    assert note.startswith("Not measured")
+    assert note.endswith("RuntimeError: no compiler")
+
+
+@needs_bench_shim
+def test_an_outside_program_that_fails_only_under_reclaim_run_ends_the_run(run_outside):
+    with pytest.raises(results.BenchError, match=r"reclaim run .* the result is wrong"):
+        run_outside("sys.exit('the result is wrong') if under_run else print('{}')")

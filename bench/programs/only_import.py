@@ -1,0 +1,3 @@
+"""The least that a Vulkan program does."""
+
+import vulkan  # noqa: F401
