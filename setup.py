@@ -12,6 +12,7 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 CORE = Path("reclaim/_core")
+AUTO = Path("reclaim/auto/_native")
 
 is_windows = sys.platform == "win32"
 flags = [] if is_windows else ["-pthread"]
@@ -21,11 +22,12 @@ if sanitizers := os.environ.get("RECLAIM_SANITIZE"):
     flags += ["-O1", "-g", "-fno-wrapv", "-fstrict-overflow", "-DRECLAIM_CHECKED"]
 
 
-def extension(name: str, *included: str) -> Extension:
+def extension(source: Path, *included: Path) -> Extension:
+    """`included` are patterns of the files that `source` includes."""
     return Extension(
-        f"reclaim._core.{name}",
-        [str(CORE / f"{name}.pyx")],
-        depends=sorted(str(path) for pattern in included for path in CORE.glob(pattern)),
+        ".".join(source.with_suffix("").parts),
+        [str(source)],
+        depends=sorted(str(path) for each in included for path in each.parent.glob(each.name)),
         include_dirs=[str(CORE)],
         libraries=["ws2_32"] if is_windows else [],
         extra_compile_args=flags,
@@ -36,9 +38,9 @@ def extension(name: str, *included: str) -> Extension:
 setup(
     ext_modules=cythonize(
         [
-            extension("native", "engine/*", "bind/*"),
-            extension("allocator", "allocator.h", "engine/atomics.h"),
-            extension("door", "auto/*", "bind/objects.h"),
+            extension(CORE / "native.pyx", CORE / "engine/*", CORE / "bind/*"),
+            extension(CORE / "allocator.pyx", CORE / "allocator.h", CORE / "engine/atomics.h"),
+            extension(AUTO / "compiled.pyx", AUTO / "*.pxi", CORE / "bind/objects.h"),
         ],
         build_dir="build/cython",
         compiler_directives={

@@ -47,8 +47,8 @@ build_wheels() {
 
   "${wheel[@]}" unpack --dest "$scratch/unpacked" "${plain[0]}" >/dev/null
   local contents=("$scratch"/unpacked/*)
-  rm "${contents[0]}"/reclaim/_core/*.so
-  cp reclaim/_core/*.pyd "${contents[0]}/reclaim/_core"
+  rm "${contents[0]}"/reclaim/{_core,auto/_native}/*.so
+  cp --parents reclaim/{_core,auto/_native}/*.pyd "${contents[0]}"
   sed -i "s/^Tag: .*/Tag: $windows_tag-$windows_tag-win_amd64/" "${contents[0]}"/*.dist-info/WHEEL
   "${wheel[@]}" pack --dest-dir "$scratch/out" "${contents[0]}" >/dev/null
 

@@ -58,14 +58,14 @@ build_windows_core() {
   say "building the core for Windows"
   rm -f "$stamp"
   mkdir -p build/windows
-  for source in reclaim/_core/*.pyx; do
+  for source in reclaim/{_core,auto/_native}/*.pyx; do
     name=$(basename "$source" .pyx)
     "$venv/bin/python" -m cython -3 -X freethreading_compatible=True "$source" \
       -o "build/windows/$name.c"
     "$cross_compiler" -O2 -s -fwrapv -Werror=implicit-function-declaration -shared -static-libgcc \
       -Ireclaim/_core -I"$windows_python/include" "build/windows/$name.c" \
       "$windows_python/python${windows_version/./}.dll" -lws2_32 \
-      -o "reclaim/_core/$name.$windows_tag-win_amd64.pyd"
+      -o "${source%.pyx}.$windows_tag-win_amd64.pyd"
   done
   echo "$sources" >"$stamp"
 }

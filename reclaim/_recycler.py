@@ -11,9 +11,9 @@ from typing import Any, Generic, Protocol, Self, TypeVar, cast
 from reclaim._arguments import checked_seconds
 from reclaim._core import NOW, call_locked, read_count
 from reclaim._errors import AlreadyRetiredError, ClosedError
+from reclaim._internal_api import is_idle, size_of
 from reclaim._reclaimer import Reclaimer
 from reclaim._resource import Resource
-from reclaim._scheduling import is_idle, size_of
 from reclaim._timeline import After
 
 _MOST = 2**63 - 1

@@ -23,8 +23,8 @@ _LOOP_SLICE = 0.0003
 _FREES_PER_SECOND_OF_BUDGET = 1_000_000
 _FEWEST_FREES = 256
 
-# Called with the address of the device, for each reclaimer that is made.
-on_attach: list[Callable[[int], None]] = []
+# Called with the address of the device and the engine, for each reclaimer that is made.
+on_attach: list[Callable[[int, EngineRef], None]] = []
 # Called with the exception that ends a reclaimer's block, before it closes.
 on_error_exit: list[Callable[["Runtime", BaseException], None]] = []
 
@@ -64,7 +64,7 @@ class Runtime:
         self.callback_errors = self.engine.callback_errors
         self._first_stage = 0
         for listener in on_attach:
-            listener(address)
+            listener(address, self.engine)
 
     def collect(self, budget: float | None, *, on_event_loop: bool = False) -> Collected:
         """Run what is due and is this thread's to run, until nothing moves or time is up."""

@@ -95,3 +95,12 @@ def take_messages(gpu, rule):
     for message in taken:
         gpu.messages.remove(message)
     return taken
+
+
+def require_bindless(gpu):
+    features = vk.VkPhysicalDeviceVulkan12Features()
+    vk.vkGetPhysicalDeviceFeatures2(
+        gpu.physical_device, vk.VkPhysicalDeviceFeatures2(pNext=features)
+    )
+    if not features.descriptorBindingPartiallyBound:
+        pytest.skip("needs the descriptorBindingPartiallyBound feature")

@@ -446,7 +446,8 @@ def guarded_statements(node):
 def test_no_loop_stands_inside_a_clean_up():
     """From Python 3.12 on, an interrupt at a loop's end can skip that, on paths no sweep takes."""
     package = Path(reclaim.__file__).parent
-    paths = [path for folder in (".", "_*", "frames") for path in package.glob(f"{folder}/*.py")]
+    folders = ".", "_*", "frames", "auto/*"
+    paths = [path for folder in folders for path in package.glob(f"{folder}/*.py")]
     # No user's program runs these, and the process of the checks ignores Ctrl-C.
     paths = [path for path in paths if path.parent.name not in ("_checks", "_workloads")]
     found = [
@@ -457,5 +458,7 @@ def test_no_loop_stands_inside_a_clean_up():
         for inner in ast.walk(statement)
         if isinstance(inner, LOOPS)
     ]
-    assert {"driver.py", "_frames.py", "_shutdown.py"} <= {path.name for path in paths}
+    assert {"driver.py", "_frames.py", "_shutdown.py", "deferred.py"} <= {
+        path.name for path in paths
+    }
     assert found == []

@@ -152,7 +152,7 @@ def test_importing_needs_no_loader_or_event_loop_and_starts_no_thread():
     subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True, timeout=60)
 
 
-@pytest.mark.parametrize("name", ["native", "door", "allocator"])
+@pytest.mark.parametrize("name", ["_core.native", "_core.allocator", "auto._native.compiled"])
 def test_a_stub_promises_only_what_its_module_has(name):
     def check(body, owner):
         for node in body:
@@ -168,6 +168,6 @@ def test_a_stub_promises_only_what_its_module_has(name):
                     stubbed = [argument.arg for argument in arguments if argument]
                     yield stubbed, list(inspect.signature(real).parameters)
 
-    stub = ast.parse((ROOT / f"reclaim/_core/{name}.pyi").read_text())
-    for stubbed, real in check(stub.body, importlib.import_module(f"reclaim._core.{name}")):
+    stub = ast.parse((ROOT / f"reclaim/{name.replace('.', '/')}.pyi").read_text())
+    for stubbed, real in check(stub.body, importlib.import_module(f"reclaim.{name}")):
         assert stubbed == real

@@ -52,7 +52,7 @@ def test_only_the_cores_package_names_its_compiled_modules():
 def test_auto_calls_no_destroy_of_an_object_itself():
     calls = {
         name
-        for path in (PACKAGE / "auto").glob("*.py")
+        for path in (PACKAGE / "auto").rglob("*.py")
         for name in re.findall(r"\.(vk(?:Destroy|Free)\w+)\(", path.read_text())
     }
     assert calls == {"vkDestroyDevice", "vkFreeMemory"}  # The latter only frees its own trial.

@@ -1,7 +1,7 @@
-"""Writes `reclaim/auto/registry.json`: where Khronos' registry says that handles are.
+"""Writes `reclaim/auto/_intercept/registry.json`: where Khronos' registry says that handles are.
 
 Run `./dev python tools/registry_table.py` after an upgrade of `vulkan-object`. The table lists only
-what leads to a handle of a device's object. `reclaim/auto/_registry.py` describes its fields.
+what leads to a handle of a device's object. `registry.py` beside it describes its fields.
 """
 
 import json
@@ -9,7 +9,7 @@ from pathlib import Path
 
 from vulkan_object import get_vulkan_object
 
-TABLE = Path(__file__).parents[1] / "reclaim/auto/registry.json"
+TABLE = Path(__file__).parents[1] / "reclaim/auto/_intercept/registry.json"
 
 
 class Registry:
@@ -25,7 +25,8 @@ class Registry:
             name for name, handle in self.source.handles.items() if self._is_on_device(handle)
         }
         self.with_handles = self._leading_to(self.handles)
-        self.with_addresses = self._leading_to({"VkDeviceAddress"})
+        self.with_addresses = self._leading_to({"VkDeviceAddress"}, by_chain=False)
+        self.may_have_addresses = self._leading_to({"VkDeviceAddress"})
         self.values = {
             name: field.value
             for enum in self.source.enums.values()
@@ -45,14 +46,15 @@ class Registry:
     def extensions_of(self, struct):
         return [self.names.get(name, name) for name in struct.extendedBy]
 
-    def _leading_to(self, types):
+    def _leading_to(self, types, *, by_chain=True):
         found = set(types)
+        extensions_of = self.extensions_of if by_chain else lambda _: []
         while more := {
             name
             for name, struct in self.structs.items()
             if name not in found
             and not struct.returnedOnly
-            and found & {*map(self.type_of, struct.members), *self.extensions_of(struct)}
+            and found & {*map(self.type_of, struct.members), *extensions_of(struct)}
         }:
             found |= more
         return found
@@ -83,7 +85,7 @@ class Registry:
             entry["aliases"] = struct.aliases
         if struct.extends and struct.sType:
             entry["sType"] = self.values[struct.sType]
-        if self.with_handles & set(self.extensions_of(struct)):
+        if (self.with_handles | self.with_addresses) & set(self.extensions_of(struct)):
             entry["chain"] = True
         return entry
 
@@ -102,7 +104,9 @@ class Registry:
         if command.name.startswith("vkCmd"):
             if "action" in command.tasks:
                 entry["action"] = True
-            if self.with_addresses & set(map(self.type_of, command.params)):
+            # A call's chains are read only in the structs that lead to handles.
+            unread = self.may_have_addresses - self.with_handles
+            if (self.with_addresses | unread) & set(map(self.type_of, command.params)):
                 entry["addresses"] = True
         return entry
 
@@ -116,7 +120,12 @@ class Registry:
         structs = {
             name: self.struct(self.structs[name]) for name in self.with_handles - self.handles
         }
-        return {"commands": commands, "structs": structs}
+        address_types = {
+            name: self.values[struct.sType]
+            for name in self.with_addresses - {"VkDeviceAddress"}
+            if (struct := self.structs[name]).extends and struct.sType
+        }
+        return {"commands": commands, "structs": structs, "address_types": address_types}
 
 
 def text():

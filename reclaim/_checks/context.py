@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from reclaim import Config, Point, Queue, Reclaimer, Resource
-from reclaim._scheduling import is_destroying
+from reclaim._internal_api import is_destroying
 from reclaim._workloads import everyday
 from reclaim._workloads.audit import Audit
 from reclaim._workloads.device import DeviceQueue, MultiQueueDevice

@@ -387,6 +387,12 @@ class BellRef:
 class EngineRef:
     runtime: Any
     on_pool_named: Callable[[PoolRef], None]
+    before_track: Callable[[Kind, int], object] | None
+    """Gets the kind and handle of each object that the user tracks or creates."""
+    before_submit: Callable[[int], object] | None
+    """Gets the VkQueue of each submit of the user's, before the queue is locked."""
+    after_submit: Callable[[int, Any], object] | None
+    """Gets the VkQueue and the point of each such submit, while the queue is locked."""
     def __init__(
         self,
         device: int,
@@ -464,7 +470,6 @@ class EngineRef:
         size: int,
         name: str | None,
         owner: object,
-        internal: bool = False,
     ) -> Any: ...
     def warn_of_unrecorded_use(self, warn: Callable[[ResourceBase], None]) -> bool: ...
     def look_for_stalls_in(self, seconds: float) -> None: ...
@@ -515,6 +520,7 @@ def submit(
     fence: Any,
     batches: tuple[int, Any] | None,
 ) -> Any: ...
+def submit_barrier(timeline: TimelineBase, queue: int) -> Any: ...
 def submit_batches(
     timeline: TimelineBase, queue: int, count: int, first: int, fence: Any
 ) -> Any: ...

@@ -5,9 +5,9 @@ Write `from reclaim import auto as vk`. Importing this module patches nothing.
 
 from typing import TYPE_CHECKING, Any
 
-from reclaim.auto._doors import package as _package
-from reclaim.auto._setup import configure as configure
-from reclaim.auto._setup import reclaimer_of as reclaimer_of
+from reclaim.auto._commands.setup import configure as configure
+from reclaim.auto._commands.setup import reclaimer_of as reclaimer_of
+from reclaim.auto._intercept.hooks import package as _package
 
 # What `from vulkan import *` gives and no more, so that no name of a program's is shadowed.
 __all__ = [each for each in vars(_package) if not each.startswith("_")]

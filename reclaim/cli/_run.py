@@ -34,15 +34,16 @@ def run(arguments: argparse.Namespace) -> int:
     binding = _import_binding(folder)
     try:
         from reclaim import auto
-        from reclaim.auto import _doors, _summary
+        from reclaim.auto._intercept import hooks
+        from reclaim.auto._report.summary import summary
     except ImportError as error:
         return _refuse(str(error))
 
     auto.configure(arguments.config, skip_idle_waits=arguments.skip_idle_waits)
     added = {"configure": auto.configure, "reclaimer_of": auto.reclaimer_of}
-    vars(_doors.package).update(added, __all__=auto.__all__)
-    sys.modules.update({"vulkan": _doors.package, "vulkan._vulkan": _doors.inner})
-    outcome = report_at_the_end(_summary.summary)
+    vars(hooks.package).update(added, __all__=auto.__all__)
+    sys.modules.update({"vulkan": hooks.package, "vulkan._vulkan": hooks.inner})
+    outcome = report_at_the_end(summary)
     _replace_main()
     try:
         start()

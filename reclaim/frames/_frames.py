@@ -7,7 +7,7 @@ from reclaim import NOW, Point, Queue, Reclaimer
 from reclaim._arguments import checked_seconds
 from reclaim._contexts import async_context, blocking_context
 from reclaim._core import FrameBase, FramesBase
-from reclaim._scheduling import are_reached, note_work, wait_for_all
+from reclaim._internal_api import are_reached, note_work, wait_for_all
 from reclaim._waits.loops import running_loop
 
 

@@ -10,8 +10,9 @@ import pytest
 import vulkan
 
 from reclaim import Config, auto
-from reclaim._core import ObjectBase
-from reclaim.auto import _doors, _objects
+from reclaim.auto._intercept import hooks
+from reclaim.auto._native.compiled import ObjectBase, devices
+from reclaim.auto._state.objects import Object
 
 from support import address, false_alarms, take_messages
 
@@ -30,8 +31,8 @@ class WatchedApp(App):
         self._gate = None
         self._gate_value = self._opened = 0
         super().__init__(auto, version, **options)
-        # Not `reclaimer_of`, which turns off the shared look at the queues that most programs use.
-        self.reclaimer = _objects.devices[address(self.device)].reclaimer
+        self.reclaimer = auto.reclaimer_of(self.device)
+        self.state = devices[address(self.device)]
 
     def on_message(self, message):
         pass
@@ -67,7 +68,7 @@ class WatchedApp(App):
         """How often each was really destroyed, once all that is due has gone."""
         if not self.closed:
             self.reclaimer.collect()
-            if self.reclaimer.queue(self.queue).last.reached:
+            if not self.state.poll_queues():
                 self.reclaimer.drain_sync(10)
         return [self.count(handle) for handle in handles]
 
@@ -101,9 +102,9 @@ def births(spy, monkeypatch):
         births[address(handle)] = len(spy.destroyed)
         ObjectBase.enter(self, handle, *rest)
 
-    monkeypatch.setattr(_objects.Object, "enter", note_birth)
+    monkeypatch.setattr(Object, "enter", note_birth)
     # Cython remembers that a class has no override, until that very class changes.
-    classes = [_objects.Object]
+    classes = [Object]
     for each in classes:
         classes += each.__subclasses__()
         monkeypatch.setattr(each, "has_changed", True, raising=False)
@@ -135,8 +136,8 @@ def app(make_app):
 def intercept(monkeypatch):
     """`intercept(name, hook)`: run `hook(*args)` before the driver's function, whoever calls it.
 
-    If the hook returns a VkResult, that is returned in place of making the call. The driver's
-    function is `intercept.real(name)`.
+    If the hook returns a VkResult, that is returned in place of making the call; for a command
+    without a result, it returns False. The driver's function is `intercept.real(name)`.
     """
     real, errors = vulkan._vulkan.lib, []
 
@@ -147,12 +148,14 @@ def intercept(monkeypatch):
     def intercept(name, hook):
         def call(*args):
             result = hook(*args)
-            return getattr(real, name)(*args) if result is None else result
+            if result is None:
+                return getattr(real, name)(*args)
+            return None if result is False else result
 
         callback = vulkan.ffi.callback("PFN_" + name, call, onerror=lambda *e: errors.append(e[1]))
         setattr(vulkan._vulkan.lib, name, callback)
         getattr(auto.lib, name)
-        monkeypatch.setattr(_doors._doorway.doors[getattr(real, name)], "function", callback)
+        monkeypatch.setattr(hooks.table.hooks[getattr(real, name)], "function", callback)
 
     monkeypatch.setattr(vulkan._vulkan, "lib", Lib())
     intercept.real = lambda name: getattr(real, name)
@@ -168,16 +171,16 @@ def sync_validation(monkeypatch):
 @pytest.fixture
 def on_real_wait(spy, intercept):
     """A list of functions to run when the test's thread is about to block for the GPU."""
-    hooks, thread = [], threading.get_ident()
+    functions, thread = [], threading.get_ident()
 
     def run(*_):
-        for hook in hooks if threading.get_ident() == thread else ():
-            hook()
+        for function in functions if threading.get_ident() == thread else ():
+            function()
 
     spy.before("vkWaitSemaphores", run)
     intercept("vkQueueWaitIdle", run)
     intercept("vkDeviceWaitIdle", run)
-    return hooks
+    return functions
 
 
 @pytest.fixture
@@ -188,7 +191,7 @@ def make_skipping(spy, on_real_wait, sync_validation):
     def make(config=None, resolver=spy.get_device_proc_addr, **options):
         auto.configure(config, get_device_proc_addr=resolver, skip_idle_waits=True)
         app = GatedApp(auto, **options)
-        app.state = _objects.devices[address(app.device)]
+        app.state = devices[address(app.device)]
         apps.append(app)
         on_real_wait.append(app.open_gate)
         return app

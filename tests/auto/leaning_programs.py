@@ -1,6 +1,7 @@
 """Valid programs that each lean on an idle wait in one way, and return what they observe.
 
-All work waits for a gate, which opens only when the host really waits.
+All work waits for a gate, which opens only when the host really waits. The gate is beneath
+`reclaim.auto`, to which it is only a slow GPU.
 """
 
 import vulkan
@@ -15,10 +16,13 @@ WAYS = {}
 class GatedApp(App):
     """`waits` is "real" or "dropped"; with None, whoever really waits must call `open_gate`."""
 
-    def __init__(self, vk, waits=None, extensions=(), **options):
+    def __init__(self, vk, waits=None, extensions=(), *, bindless=False, **options):
         self.waits, self.refuses_mistakes = waits, False
         features = vk.VkPhysicalDeviceVulkan12Features(
-            timelineSemaphore=True, hostQueryReset=True, bufferDeviceAddress=True
+            timelineSemaphore=True,
+            hostQueryReset=True,
+            bufferDeviceAddress=True,
+            descriptorBindingPartiallyBound=bindless,
         )
         self._more_features = vk.VkPhysicalDeviceSynchronization2Features(synchronization2=True)
         features.pNext = ffi.addressof(self._more_features)
@@ -52,19 +56,22 @@ class GatedApp(App):
 
     def hold(self, commands=None, fence=None, wait=(), signal=(), queue=None):
         """Submit behind the gate. `wait` and `signal` are pairs of a semaphore and a value."""
-        waits, wait_values = zip((self.gate, self.due + 1), *wait, strict=True)
-        values = self.vk.VkTimelineSemaphoreSubmitInfo(
-            pWaitSemaphoreValues=list(wait_values),
+        self.send(wait=[(self.gate, self.due + 1)], queue=queue, vk=vulkan)
+        self.send(commands, fence, wait, signal, queue)
+
+    def send(self, commands=None, fence=None, wait=(), signal=(), queue=None, vk=None):
+        values = vulkan.VkTimelineSemaphoreSubmitInfo(
+            pWaitSemaphoreValues=[value for _, value in wait] or None,
             pSignalSemaphoreValues=[value for _, value in signal] or None,
         )
-        info = self.vk.VkSubmitInfo(
+        info = vulkan.VkSubmitInfo(
             pNext=values,
-            pWaitSemaphores=list(waits),
-            pWaitDstStageMask=[EVERYTHING] * len(waits),
+            pWaitSemaphores=[semaphore for semaphore, _ in wait] or None,
+            pWaitDstStageMask=[EVERYTHING] * len(wait) or None,
             pCommandBuffers=[commands] if commands else None,
             pSignalSemaphores=[semaphore for semaphore, _ in signal] or None,
         )
-        self.vk.vkQueueSubmit(queue or self.queue, 1, [info], fence)
+        (vk or self.vk).vkQueueSubmit(queue or self.queue, 1, [info], fence)
 
     def wait_idle(self, *, device=False):
         self.due += 1

@@ -91,6 +91,7 @@ class Thing:
 
 class Program:
     families = (0,)
+    hides_gate = False  # From `reclaim.auto`, which skips no wait for work that a gate holds.
 
     def __init__(self, vk, seed):
         self.vk, self.log = vk, []
@@ -260,6 +261,9 @@ class Program:
         )
         work = [vk.VkSubmitInfo(pCommandBuffers=[commands.handle])] if commands else []
         fence = self.make("Fence", vk.VkFenceCreateInfo()) if b % 2 else None
+        if self.hides_gate:
+            vulkan.vkQueueSubmit(self.app.queue, 1, [gated], None)
+            gated = vk.VkSubmitInfo()
         self.call("vkQueueSubmit", self.app.queue, 1 + len(work), [gated, *work], fence)
         if fence:
             self.call("vkGetFenceStatus", self.device, fence)
@@ -300,6 +304,8 @@ class Program:
 
 class LeaningProgram(Program):
     """Only its idle waits order its submits, and its gate stays shut until `open_gate`."""
+
+    hides_gate = True
 
     def __init__(self, vk, seed):
         super().__init__(vk, seed)

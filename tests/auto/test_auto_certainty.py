@@ -9,7 +9,7 @@ from tutorial import SIZE, Kernel
 
 from reclaim import AlreadyRetiredError, ClosedError, Kind, Reclaimer
 from reclaim import auto as vk
-from reclaim.auto import _objects
+from reclaim.auto._state.objects import Object
 
 from rig import RepeatingAllocator
 from support import address, needs_allocator_calls
@@ -84,7 +84,7 @@ def test_nothing_is_remembered_of_a_handle_object_that_the_program_drops(app):
         for _ in range(500):
             vk.vkDestroyBuffer(app.device, app.bare_buffer(), None)
         gc.collect()
-        return sum(isinstance(each, weakref.ref | _objects.Object) for each in gc.get_objects())
+        return sum(isinstance(each, weakref.ref | Object) for each in gc.get_objects())
 
     assert abs(churn() - churn()) < 100
 
@@ -136,7 +136,7 @@ def test_a_command_buffer_that_native_code_made_and_recorded_outlasts_its_submit
 
 def test_what_native_code_makes_and_destroys_is_neither_remembered_nor_destroyed_again(app):
     memory = app.memory(vk.VkMemoryRequirements(4096, 0, 1))
-    commands, device = app.begin(app.command_pool()), _objects.devices[address(app.device)]
+    commands, device = app.begin(app.command_pool()), app.state
     for _ in range(20):
         buffer = vulkan.vkCreateBuffer(app.device, INFO, None)
         vulkan.vkBindBufferMemory(app.device, buffer, memory, 0)

@@ -7,9 +7,9 @@ import pytest
 import vulkan
 from tutorial import FIVE_QUEUES, SIZE, Kernel
 
-from reclaim import AlreadyRetiredError, Config, Kind
+from reclaim import AlreadyRetiredError, Config
 from reclaim import auto as vk
-from reclaim.auto import _sites
+from reclaim.auto._report.call_sites import sites
 
 import drivers
 from support import address
@@ -291,7 +291,7 @@ def test_a_fence_that_was_waited_for_and_reset_does_not_wait(app):
 
 def test_a_fence_that_is_submitted_again_waits_again_and_is_counted(app):
     def counted():
-        return sum(site.waited.get(Kind.FENCE, 0) for site in _sites.sites.values())
+        return sum(site.waited.get("VkFence", 0) for site in sites.values())
 
     fence, before = app.fence(), counted()
     app.submit(fence=fence)

@@ -10,7 +10,7 @@ from tutorial import Kernel
 
 from reclaim import ClosedError, Config, ShutdownTimeoutError, UnsupportedKindError
 from reclaim import auto as vk
-from reclaim.auto import _features, _objects
+from reclaim.auto._commands import features as device_features
 
 from support import address
 
@@ -64,8 +64,10 @@ def test_a_failed_creation_raises_the_bindings_error_and_leaves_the_chain(app, i
 
 def test_a_device_without_timeline_semaphores_is_refused_by_name(make_app, monkeypatch):
     app = make_app((1, 1))
-    names = _features._names
-    monkeypatch.setattr(_features, "_names", lambda all_: names(all_) - {_features._TIMELINE})
+    names = device_features._names
+    monkeypatch.setattr(
+        device_features, "_names", lambda all_: names(all_) - {device_features._TIMELINE}
+    )
     name = re.escape(vk.vkGetPhysicalDeviceProperties(app.physical).deviceName)
     with pytest.raises(UnsupportedKindError, match=f"{name} has no VK_KHR_timeline_semaphore"):
         vk.vkCreateDevice(app.physical, app.device_info, None)
@@ -188,7 +190,7 @@ def test_nothing_of_a_destroyed_device_stays(make_app):
     app.hold_queue()
     app.begin(app.command_pool())
     app.destroy_buffer(*app.buffer())
-    device = weakref.ref(_objects.devices[address(app.device)])
+    device = weakref.ref(vars(app).pop("state"))
     app.close()
     gc.collect()
     assert device() is None

@@ -9,7 +9,7 @@ import pytest
 import vulkan
 
 from reclaim import Kind, auto
-from reclaim.auto import _binding, _doors
+from reclaim.auto._intercept import binding, hooks
 
 from support import address
 
@@ -70,7 +70,7 @@ def test_a_binding_of_another_shape_is_refused(change, cause):
     other = types.SimpleNamespace(**vars(vulkan._vulkan))
     change(vars(other))
     with pytest.raises(ImportError, match=f"vulkan 9.9: .*{cause}; install vulkan=="):
-        _binding.check_shape(other, "9.9")
+        binding.check_shape(other, "9.9")
 
 
 def test_every_device_command_that_creates_or_destroys_has_a_handler():
@@ -78,8 +78,8 @@ def test_every_device_command_that_creates_or_destroys_has_a_handler():
     destroys, seen = {name for kind in Kind for name in kind.commands}, 0
     for name in *core, *vulkan._vulkan._device_ext_funcs:
         with contextlib.suppress(vulkan.ffi.error):  # Of another platform.
-            door = _doors._door(name, vulkan.ffi.cast("PFN_" + name, 0))
+            hook = hooks._hook(name, vulkan.ffi.cast("PFN_" + name, 0))
             if name in destroys or name.startswith(("vkCreate", "vkAllocate", "vkCmdDraw")):
-                assert door.handler is not None, name
+                assert hook.handler is not None, name
                 seen += 1
     assert seen > 100

@@ -8,7 +8,6 @@ from tutorial import SIZE, Kernel
 
 from reclaim import Kind
 from reclaim import auto as vk
-from reclaim.auto import _objects
 
 from support import address, require
 
@@ -380,7 +379,7 @@ def test_a_pipelines_libraries_survive(make_app, gpu):
     part = vk.VkGraphicsPipelineLibraryCreateInfoEXT(flags=1)
     inner = library(part, pVertexInputState=vertices, pInputAssemblyState=assembly)
     outer = library(vk.VkPipelineLibraryCreateInfoKHR(pLibraries=[inner]))
-    live = _objects.devices[address(app.device)].live[Kind.PIPELINE]
+    live = app.state.live[Kind.PIPELINE]
     assert list(live[address(outer)].uses) == [live[address(inner)]]
 
 

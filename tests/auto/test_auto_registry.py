@@ -5,8 +5,8 @@ import re
 
 import vulkan
 
-from reclaim.auto import _registry
-from reclaim.auto._registry import FOLLOWED_IF, TABLE, struct_type
+from reclaim.auto._intercept import registry
+from reclaim.auto._intercept.registry import FOLLOWED_IF, TABLE, struct_type
 from tools import registry_table
 
 # Ignored pointers that no rule of the table follows, and why none is needed.
@@ -34,7 +34,7 @@ def test_every_pointer_that_vulkan_may_ignore_has_a_rule():
         if member.get("conditional") and member.get("pointers")
     }
     assert conditional == {*FOLLOWED_IF, *READ_BY_HAND, *LEAD_ONLY_TO_SHADER_MODULES}
-    assert _registry.struct_steps("VkPipelineShaderStageCreateInfo", with_chain=False) == ()
+    assert registry.struct_steps("VkPipelineShaderStageCreateInfo", with_chain=False) == ()
 
 
 def test_every_member_is_in_the_binding_and_every_length_is_a_uint32():
@@ -42,7 +42,7 @@ def test_every_member_is_in_the_binding_and_every_length_is_a_uint32():
     for name, entry in TABLE["structs"].items():
         if ctype := struct_type(name):
             fields = {field: about.type for field, about in ctype.fields}
-            _registry.struct_steps(name)
+            registry.struct_steps(name)
             for member in entry["members"]:
                 assert member["at"] in fields
                 if "length" in member:
@@ -59,7 +59,7 @@ def test_every_command_of_the_binding_has_its_parameters_where_the_table_says():
                 types = vulkan.ffi.typeof("PFN_" + name).args
             except vulkan.ffi.error:  # Of another platform.
                 continue
-            assert isinstance(_registry.Command(name).steps, tuple)
+            assert isinstance(registry.Command(name).steps, tuple)
             for member in entry["inputs"]:
                 ctype = types[member["at"]]
                 for _ in range(member.get("pointers", 0)):
@@ -74,9 +74,9 @@ def test_every_command_of_the_binding_has_its_parameters_where_the_table_says():
 
 def test_every_constant_taken_from_the_binding_is_there_with_the_registrys_value():
     values = registry_table.Registry().values
-    folder = pathlib.Path(_registry.__file__).parent
+    folder = pathlib.Path(registry.__file__).parents[1]
     names = {
-        n for path in folder.glob("*.py") for n in re.findall(r"vk\.(VK_\w+)", path.read_text())
+        n for path in folder.rglob("*.py") for n in re.findall(r"vk\.(VK_\w+)", path.read_text())
     }
     assert len(names) > 20
     for name in names:

@@ -8,8 +8,8 @@ from tutorial import SIZE, Kernel
 
 from reclaim import Config, Kind, ReclaimError
 from reclaim import auto as vk
-from reclaim._scheduling import are_reached
-from reclaim.auto import _lifetimes, _objects, _room
+from reclaim._internal_api import are_reached
+from reclaim.auto._commands import lifetimes, memory_pressure
 
 from support import WINDOWS, address, require_host_import
 
@@ -23,7 +23,7 @@ def no_waiting(monkeypatch):
         assert are_reached(points), "the call waited for work that it does not need"
         return True
 
-    for module in _lifetimes, _room:
+    for module in lifetimes, memory_pressure:
         monkeypatch.setattr(module, "end_in_time", wait)
 
 
@@ -172,7 +172,7 @@ def test_a_batch_that_is_partly_made_is_not_repeated_and_what_it_made_is_known(a
 @pytest.mark.usefixtures("no_waiting")
 @pytest.mark.parametrize("kind", [Kind.SAMPLER, Kind.DEVICE_MEMORY])
 def test_garbage_never_takes_a_program_past_a_limit(app, kind):
-    limits = _objects.devices[address(app.device)].limits
+    limits = app.state.limits
     properties = vk.vkGetPhysicalDeviceProperties(app.physical)  # It owns its `limits`.
     reported = properties.limits
     assert [*limits.values()] == [

@@ -281,11 +281,11 @@ def test_a_call_through_wrapper_functions_is_reported_with_its_callers(python, w
     )
     lines = python(*RUN, "app.py").stderr.splitlines()
     assert lines[2] == "reclaim: 2 objects leaked"
-    assert all(
-        re.fullmatch(r"  1 VkSemaphore created at .*tutorial.py:\d+", s) for s in lines[3::3]
-    )
-    assert lines[4::3] == [f"      from {line_of(program, '# wrapper')}"] * 2
-    assert lines[5::3] == [f"      from {line_of(program, mark)}" for mark in ("first", "second")]
+    assert re.fullmatch(r"  2 VkSemaphore created at .*tutorial.py:\d+", lines[3])
+    assert lines[4:] == [
+        f"      from {line_of(program, '# wrapper')}",
+        f"      from {line_of(program, 'first')}, {line_of(program, 'second')}",
+    ]
 
 
 def test_objects_that_other_code_made_are_counted(python, write):

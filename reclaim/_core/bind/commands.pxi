@@ -180,8 +180,9 @@ cdef class CommandsBase(RecordingRef):
                 reached_stage = INVALID
                 self.end_command_buffer()
                 reached_stage = REFUSED
+            announce_submit(self.owner, self.queue)
             with self.queue_lock:
-                return run_submission(self._timeline, self.queue, request, fence)
+                return run_users_submission(self._timeline, self.queue, request, fence)
         finally:
             if request is not None and request.submission.started:
                 reached_stage, self.value = SUBMITTED, request.submission.value

@@ -15,6 +15,7 @@ cdef class EngineRef:
     cdef public object runtime
     cdef public object call_site
     cdef public object on_pool_named
+    cdef public object before_track, before_submit, after_submit  # See native.pyi.
 
     def __cinit__(
         self, uint64_t device, dict commands, type resource_type, type point_type, *,
@@ -263,8 +264,8 @@ cdef class EngineRef:
 
     # Objects
 
-    def track(self, handle, kind, allocator, pool, holds, size, name, owner, internal=False):
-        return track(self, handle, kind, allocator, pool, holds, size, name, owner, internal)
+    def track(self, handle, kind, allocator, pool, holds, size, name, owner):
+        return track(self, handle, kind, allocator, pool, holds, size, name, owner, False, False)
 
     def find(self, handle):
         """The live resource for a handle, or None. Raises if the handle is retired."""

@@ -369,7 +369,8 @@ cdef Handle handle_of_kind(
 
 
 cdef ResourceBase track(
-    EngineRef owner, source, kind, allocator, pool, holds, size, str name, holder, bint internal
+    EngineRef owner, source, kind, allocator, pool, holds, size, str name, holder, bint internal,
+    bint is_users=True,
 ):
     """`holder` is the `owner` argument: the object is retired when that is collected.
 
@@ -402,6 +403,8 @@ cdef ResourceBase track(
             raise TypeError(
                 f"an owner must allow weak references, and {type(holder).__name__} does not"
             ) from None
+    if owner.before_track is not None and is_users and not internal:
+        owner.before_track(resource.kind, handle.value)
     cdef bint has_released
     cdef Refusal refusal = engine_track(
         owner.engine, resource.tracked, &held.vector, is_created, recording_of(block), &has_released

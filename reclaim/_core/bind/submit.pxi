@@ -24,6 +24,7 @@ def submit(
 ):
     """The body of Queue.submit."""
     cdef SubmissionRef request
+    announce_submit(timeline._lane.owner, queue)
     with queue_lock:
         request = read_submission(
             timeline._lane.owner, command_buffers, uses, after, wait, signal, batches
@@ -31,7 +32,15 @@ def submit(
         request.block = callers_block(timeline._lane.owner)
         if request.block is not None:
             refuse_buffers_of_blocks(&request.submission.work)
-        return run_submission(timeline, queue, request, fence)
+        return run_users_submission(timeline, queue, request, fence)
+
+
+def submit_barrier(TimelineBase timeline not None, uint64_t queue):
+    """An empty batch that waits for the queue's last point, and so holds back all later work."""
+    cdef SubmissionRef request = read_submission(
+        timeline._lane.owner, (), (), timeline._last(), (), (), None
+    )
+    return run_submission(timeline, queue, request, None)
 
 
 def submit_batches(
@@ -41,6 +50,21 @@ def submit_batches(
     cdef SubmissionRef request = submission_new(timeline._lane.owner, <SubmitInfo*>first, count, 0)
     request.used = []
     return run_submission(timeline, queue, request, fence)
+
+
+cdef inline int announce_submit(EngineRef owner, uint64_t queue) except -1:
+    if owner.before_submit is not None:
+        owner.before_submit(queue)
+    return 0
+
+
+cdef PointBase run_users_submission(
+    TimelineBase timeline, uint64_t queue, SubmissionRef request, fence
+):
+    cdef PointBase point = run_submission(timeline, queue, request, fence)
+    if timeline._lane.owner.after_submit is not None:
+        timeline._lane.owner.after_submit(queue, point)
+    return point
 
 
 cdef PointBase run_submission(TimelineBase timeline, uint64_t queue, SubmissionRef request, fence):

@@ -1,0 +1,1 @@
+"""`skip_idle_waits`: deferred waits, and which calls perform them."""

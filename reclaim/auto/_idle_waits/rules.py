@@ -1,0 +1,221 @@
+"""What each command does about a deferred wait before it runs.
+
+`_intercept/commands.py` gives each command its rule. A rule may return a function, which then gets
+the call's result.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from reclaim._kinds import Kind
+from reclaim.auto._commands.queues import Semaphore
+from reclaim.auto._idle_waits.deferred import FOREVER, DeferredIdleWaits
+from reclaim.auto._intercept.binding import elements, find_in_chain, vk
+from reclaim.auto._native.compiled import Call, address, current_site, queues
+from reclaim.auto._state.objects import Object
+
+Afterwards = Callable[[Any], None]
+Rule = Callable[[DeferredIdleWaits, Call], Afterwards | None]
+
+_UNFILLED = "a buffer, image or descriptor set that other code has bound or written"
+
+
+def flush(waits: DeferredIdleWaits, call: Call) -> None:
+    waits.flush(call.name)
+
+
+def flush_if_used(waits: DeferredIdleWaits, call: Call) -> None:
+    """Flush as far as the work uses an object that the call names."""
+    if waits.open_queues():
+        _flush_for(waits, call, _named(waits, call))
+
+
+def flush_if_recorded(waits: DeferredIdleWaits, call: Call) -> None:
+    """The same for the command buffer that is the call's first argument."""
+    if waits.open_queues():
+        waits.flush_for(_find(waits, call, Kind.COMMAND_BUFFER, call.args[0]), call.name)
+
+
+def flush_for_budget(waits: DeferredIdleWaits, call: Call) -> None:
+    """A memory budget, which is asked for through the chain, would count the garbage."""
+    if call.args[1][0].pNext:
+        waits.flush(call.name)
+
+
+def wait_for_fences(waits: DeferredIdleWaits, call: Call) -> None:
+    for fence in _named(waits, call):
+        waits.flush_for_fence(fence, call.name, call_waits_anyway=call.args[4] == FOREVER)
+
+
+def use_fences(waits: DeferredIdleWaits, call: Call) -> None:
+    _flush_for(waits, call, _named(waits, call))
+
+
+def use_semaphores(waits: DeferredIdleWaits, call: Call) -> None:
+    waits.note_thread(call.name)
+    waits.flush(call.name)
+
+
+def destroy(waits: DeferredIdleWaits, call: Call) -> None:
+    kind, args = call.command.destroys, call.args
+    if not waits.open_queues():
+        return
+    found = None if kind.pool else waits.device.live[kind].get(address(args[1]))
+    if call.command.allocator_at is not None and args[call.command.allocator_at]:
+        waits.flush(call.name)  # The program would see that its callbacks have not run.
+    elif found and found.destroy_promptly:
+        waits.flush_for([found], call.name)
+    waits.make_room(found.size if found else 0)
+
+
+def _flush_for(waits: DeferredIdleWaits, call: Call, objects: list[Any]) -> None:
+    for each in objects:
+        if each.kind is Kind.FENCE:
+            waits.flush_for_fence(each, call.name)
+    waits.flush_for([each for each in objects if each.kind is not Kind.FENCE], call.name)
+
+
+def _find(waits: DeferredIdleWaits, call: Call, kind: Kind, *handles: Any) -> list[Any]:
+    return [waits.device.find(call, kind, each) for each in handles if each]
+
+
+def _named(waits: DeferredIdleWaits, call: Call) -> list[Any]:
+    return call.objects(waits.device, call.command.steps)
+
+
+# Fresh objects. Until we see one filled, any work that uses it reaches what we do not know.
+
+
+def create_unfilled(waits: DeferredIdleWaits, call: Call) -> Afterwards:
+    kind = call.command.makes
+    count = call.args[1][0].descriptorSetCount if kind.pool else 1
+
+    def afterwards(result: int) -> None:
+        for handle in elements(call.args[-1], count if result == vk.VK_SUCCESS else 0):
+            made = waits.device.live[kind].get(address(handle))
+            if made and (kind is not Kind.DESCRIPTOR_SET or made.needs):
+                made.set_host_visible(_UNFILLED)
+
+    return afterwards
+
+
+def _fill(objects: list[Object]) -> None:
+    for each in objects:
+        if each.host_visible is _UNFILLED:
+            each.set_host_visible(None)
+
+
+def bind_memory(waits: DeferredIdleWaits, call: Call) -> None:
+    _fill(_named(waits, call))
+
+
+def update_sets(waits: DeferredIdleWaits, call: Call) -> None:
+    _, write_count, writes, copy_count, copies = call.args
+    for each in elements(writes, write_count):
+        _write(waits, call, *_find(waits, call, Kind.DESCRIPTOR_SET, each.dstSet))
+    for each in elements(copies, copy_count):
+        _write(waits, call, *_find(waits, call, Kind.DESCRIPTOR_SET, each.dstSet, each.srcSet))
+
+
+def update_with_template(waits: DeferredIdleWaits, call: Call) -> None:
+    _write(waits, call, _named(waits, call)[0])
+
+
+def _write(
+    waits: DeferredIdleWaits, call: Call, target: Object, source: Object | None = None
+) -> None:
+    waits.flush_for([target], call.name)
+    if source and source.host_visible:
+        target.set_host_visible("descriptors from a set that other code has written")
+    else:
+        _fill([target])
+
+
+# Commands
+
+
+def wait_for_events(waits: DeferredIdleWaits, call: Call) -> None:
+    """The host may be about to set one, and vkSetEvent flushes first."""
+    for each in _named(waits, call):
+        if each.kind is Kind.EVENT:
+            each.set_host_visible(f"{call.name} at {current_site().text}")
+
+
+def launch_kernel(waits: DeferredIdleWaits, call: Call) -> None:
+    """A kernel's arguments are raw addresses."""
+    for each in _named(waits, call):
+        each.set_host_visible(f"{call.name} at {current_site().text}")
+
+
+# Mappings
+
+
+def map_memory(waits: DeferredIdleWaits, call: Call) -> Afterwards:
+    memory = _named(waits, call)
+    fresh = [each for each in memory if each.mapping is None]
+    for each in fresh:  # First, or a wait on another thread could be skipped in between.
+        each.set_mapping(f"memory that was mapped at {current_site().text}")
+    waits.flush_for(memory, call.name)
+    return lambda result: _forget_mappings(fresh if result else [])
+
+
+def unmap_memory(waits: DeferredIdleWaits, call: Call) -> Afterwards:
+    memory = _named(waits, call)
+    waits.flush_for(memory, call.name)
+    return lambda result: _forget_mappings([] if result else memory)
+
+
+def _forget_mappings(memory: list[Object]) -> None:
+    for each in memory:
+        each.set_mapping(None)
+
+
+# Submits
+
+
+def submit(waits: DeferredIdleWaits, call: Call) -> Afterwards | None:
+    queue, named = queues.get(call.first), _named(waits, call)
+    is_bind = call.name == "vkQueueBindSparse"
+    waits.note_thread(call.name)
+    if is_bind or any(each is not queue for each in waits.open_queues()):
+        waits.flush(call.name)  # Nothing else would put this work after that of the wait.
+    if queue is None:
+        return None
+    if is_bind:
+        _fill(named)
+    semaphores = [each for each in named if isinstance(each, Semaphore)]
+    # The order on the GPU is all that a timeline semaphore needs.
+    _flush_for(waits, call, [each for each in named if not getattr(each, "is_timeline", False)])
+    if not semaphores:
+        return None
+    values = list(_timeline_waits(waits, call))
+
+    def afterwards(result: int) -> None:
+        for semaphore, value in values if result == vk.VK_SUCCESS else ():
+            waits.note_semaphore_wait(queue.binds if is_bind else queue, semaphore, value)
+
+    return afterwards
+
+
+def _timeline_waits(waits: DeferredIdleWaits, call: Call) -> Iterator[tuple[Semaphore, int]]:
+    for batch in elements(call.args[2], call.args[1]):
+        if call.command.plain_name == "vkQueueSubmit2":
+            infos = elements(batch.pWaitSemaphoreInfos, batch.waitSemaphoreInfoCount)
+            pairs = [(each.semaphore, each.value) for each in infos]
+        else:
+            chained = find_in_chain(
+                batch,
+                vk.VK_STRUCTURE_TYPE_TIMELINE_SEMAPHORE_SUBMIT_INFO,
+                "VkTimelineSemaphoreSubmitInfo",
+            )
+            count = (
+                chained.waitSemaphoreValueCount if chained and chained.pWaitSemaphoreValues else 0
+            )
+            pairs = [
+                (batch.pWaitSemaphores[index], chained.pWaitSemaphoreValues[index])
+                for index in range(min(count, batch.waitSemaphoreCount))
+            ]
+        for handle, value in pairs:
+            for semaphore in _find(waits, call, Kind.SEMAPHORE, handle) if value else ():
+                if semaphore.is_timeline is not False:
+                    yield semaphore, value

@@ -1,0 +1,1 @@
+"""Leads each Vulkan call of the program to its handler."""

@@ -1,0 +1,1 @@
+"""The compiled half: what runs for each call and each object."""

@@ -1,0 +1,168 @@
+# A device's tables, its work in flight, and the limits on its garbage.
+
+cdef enum:
+    MOST_GARBAGE_OBJECTS = 100_000
+
+# A burst of destroys shares one poll of the queues. An old counter only defers them a little.
+cdef double POLL_LASTS = 0.0002
+
+
+@cython.final
+cdef class RetiredObjects:
+    """Objects that the reclaimer has been given, oldest first, until they are seen to be gone."""
+
+    cdef object objects
+    cdef Py_ssize_t left_by_last_sweep
+
+    def __cinit__(self):
+        self.objects = deque()
+
+    def __len__(self):
+        return len(self.objects)
+
+    cpdef append(self, ObjectBase retired):
+        self.objects.append(retired)
+
+    cpdef prune(self):
+        self.forget_oldest()
+        # Some go out of turn. To sweep only after doubling keeps the cost for each constant.
+        if len(self.objects) > 2 * self.left_by_last_sweep + 64:
+            self.left_by_last_sweep = len(self.objects)
+            for _ in range(len(self.objects)):
+                self.objects.rotate(-1)
+                self.forget_oldest()
+            self.left_by_last_sweep = len(self.objects)
+
+    cdef int forget_oldest(self) except -1:
+        cdef ObjectBase oldest
+        while self.objects:
+            oldest = self.objects[0]
+            if is_waiting(oldest.resource):
+                return 0
+            if self.objects and self.objects[0] is oldest:  # Or another thread has taken it.
+                self.objects.popleft()
+                oldest.forget()
+        self.left_by_last_sweep = 0
+        return 0
+
+
+cdef class DeviceBase:
+    cdef readonly object engine, allocator
+    cdef readonly Graph graph
+    cdef readonly dict live, dying, limits
+    cdef readonly object foreign
+    cdef readonly RetiredObjects retired
+    cdef readonly uint64_t most_bytes
+    cdef public list queues
+    # All that signal a timeline of their own: the queues, and the sparse binds of each.
+    cdef readonly list signallers
+    cdef public bint needs_collect
+    cdef set waiting_allocators  # Those with destroys that wait for a call of the program's.
+    cdef object track  # Like the engine's.
+    cdef bint has_submits_through_reclaimer
+
+    cdef uint64_t epoch  # Rises at each submit and wait, which voids the last poll.
+    cdef uint64_t polled_epoch
+    cdef double poll_expiry
+    cdef list polled_points
+
+    # With `skip_idle_waits`. The first is None without it.
+    cdef public object deferred_waits
+    cdef public Reach reach
+    cdef public dict deferred_points
+
+    def __init__(
+        self, engine, allocator, track, uint64_t most_bytes, set waiting_allocators not None,
+        foreign,
+    ):
+        self.engine, self.allocator, self.track = engine, allocator, track
+        self.most_bytes, self.waiting_allocators = most_bytes, waiting_allocators
+        self.graph, self.retired, self.foreign = Graph(), RetiredObjects(), foreign
+        self.live = {kind: {} for kind in Kind}
+        self.dying = {kind: {} for kind in Kind}
+        self.limits, self.queues, self.signallers = {}, [], []
+        self.epoch, self.deferred_points = 1, NO_USES
+
+    # What the Python half supplies
+
+    def adopt_unknown(self, Call call, kind, value, bint is_certain):
+        raise NotImplementedError
+
+    def pin(self, ObjectBase foreign):
+        raise NotImplementedError
+
+    def run_pending_destroys(self):
+        raise NotImplementedError
+
+    # Work in flight
+
+    cdef list in_flight(self):
+        """Like `poll_queues`, but a recent result serves."""
+        if self.polled_epoch == self.epoch:
+            if not self.polled_points or monotonic() < self.poll_expiry:
+                return self.polled_points
+        return DeviceBase.poll_queues(self)
+
+    cpdef list poll_queues(self):
+        cdef uint64_t epoch = self.epoch  # First, so that a submit from now on voids this poll.
+        cdef list points = []
+        cdef QueueBase queue
+        self.retired.prune()
+        for queue in self.signallers:
+            point = queue.point
+            if not QueueBase.has_reached(queue, point):
+                points.append(point)
+        self.polled_epoch, self.polled_points = epoch, points
+        if points:
+            self.poll_expiry = monotonic() + POLL_LASTS
+        return points
+
+    cdef inline int run_pending_destroys_if_any(self) except -1:
+        if self.needs_collect or self.waiting_allocators:
+            self.run_pending_destroys()
+        return 0
+
+    cpdef drop_uses(self, Node user, list used):
+        cdef dict certain = NO_USES, possible = NO_USES
+        cdef list released
+        cdef bint paused = pause_collector()
+        try:
+            if user.users or user.last_uses:
+                certain, possible = uses_of(transitive_users(user))
+            released = drop_edges(user, used, certain, possible)
+            released = self.graph.after_dropped_edges(released) if self.graph.retained else None
+        finally:
+            resume_collector(paused)
+        if released:
+            finish_all(released)
+
+    # The limits on garbage
+
+    cpdef bint would_exceed_limits(self, uint64_t size) except -1:
+        if self.garbage_objects() >= MOST_GARBAGE_OBJECTS:
+            return True
+        return self.garbage_bytes() + size > self.most_bytes
+
+    cdef bint has_no_room_for(self, uint64_t size) except -1:
+        """Whether garbage has reached a limit. That on bytes counts only if `size` is not 0."""
+        if self.garbage_objects() >= MOST_GARBAGE_OBJECTS:
+            return True
+        return size and self.garbage_bytes() >= self.most_bytes
+
+    cdef inline uint64_t garbage_bytes(self) except? 1:
+        return <uint64_t>self.engine.pending_bytes + self.graph.retained_bytes
+
+    cdef inline uint64_t garbage_objects(self) except? 1:
+        return <uint64_t>self.engine.outstanding + len(self.graph.retained)
+
+    cdef int give_up_optional_for(self, uint64_t size) except -1:
+        """The oldest go first: the longer ago the destroy, the likelier that it was right."""
+        while self.graph.optional and DeviceBase.would_exceed_limits(self, size):
+            (<ObjectBase>next(iter(self.graph.optional))).give_up_possible_uses()
+        return 0
+
+    def give_up_optional(self):
+        cdef bint had_any = len(self.graph.optional) > 0
+        while self.graph.optional:
+            (<ObjectBase>next(iter(self.graph.optional))).give_up_possible_uses()
+        return had_any

@@ -1,0 +1,299 @@
+# What refers to what, and so which submitted work may use an object.
+#
+# A descriptor set uses its descriptors, a view its image, an image its memory. A CommandRecord uses
+# the objects that its commands name. A use is *certain* if work that uses the one must be able to
+# use the other. It is only *possible* through a device address, or through a node whose uses are
+# optional, such as a bindless table.
+#
+# A "uses" dict has the latest point on each queue. It is replaced and never changed, so that many
+# nodes can share one.
+#
+# Thousands of records may use one node, so nothing here visits all the records of a node. A submit
+# writes its point into the nodes that its records name, and a question about an object walks up
+# through the objects that use it. No Python code runs during a change of the graph, so other
+# threads see each change whole.
+
+cdef enum:
+    MOST_RECORDS_ASKED = 16
+    # The bits of `Node.indirect`.
+    BY_ADDRESS = 1
+    BY_TABLE = 2
+
+cdef dict NO_USES = {}
+
+
+cdef dict merged(dict first, dict second):
+    cdef dict both = first
+    if not first or first is second:
+        return second
+    for queue, point in second.items():
+        known = first.get(queue)
+        if known is None or known.value < point.value:
+            if both is first:
+                both = first.copy()
+            both[queue] = point
+    return both
+
+
+cdef inline dict with_latest(dict uses, QueueBase queue, dict latest):
+    """`merged`, where `latest` is the newest point of `queue`."""
+    return latest if len(uses) == 1 and queue in uses else merged(uses, latest)
+
+
+cdef class Node:
+    cdef readonly dict uses  # The nodes that it uses, each with its number of edges.
+    cdef readonly dict users  # The nodes that use it, as keys. Records are not among them.
+    cdef public bint uses_are_optional  # Work may use it without using all of its `uses`.
+    cdef uint64_t addressed  # The tick at which the program first took its address, or 0.
+    cdef uint8_t indirect  # How work may reach it though no command names it. Never cleared.
+    cdef bint is_gone  # It stays in the graph only to lead its users to its `uses`.
+
+    # The unsubmitted records that name it, oldest first, each with the tick of that command.
+    cdef object open_records
+    # Some submitted records that name it. They are asked for their last submit, so that to submit
+    # one again need not visit all that it names. Those that do not fit here write to `last_uses`.
+    cdef list asked_records
+    cdef set secondaries  # The submitted secondary records that name it.
+
+    # The last submits that used it, besides those of its users and its `asked_records`.
+    cdef readonly dict last_uses
+    cdef dict possible_uses  # The same for possible uses, which its former users have left it.
+
+    # The objects beneath it that the program has destroyed and that still exist, each with whether
+    # it uses them for certain.
+    cdef dict stale
+
+    # What is retained for its `open_records`. See retention.pxi.
+    cdef Retainer certain_retainer, possible_retainer
+
+    # With `skip_idle_waits`: the last submits that reach it, and the last ones that a skipped wait
+    # covers, if later ones have replaced those. See reach.pxi.
+    cdef dict reached_by, reached_before_skip
+
+    cdef object __weakref__
+
+    def __cinit__(self):
+        self.uses, self.users = {}, {}
+        self.last_uses = self.possible_uses = self.reached_by = self.reached_before_skip = NO_USES
+
+    def link(self, used):
+        for each in used:
+            add_edge(self, <Node?>each)
+
+    def note_uses(self, dict uses not None):
+        self.last_uses = merged(self.last_uses, uses)
+
+    cdef int unlink(self, dict certain, dict possible) except -1:
+        """Leave the graph. What it used inherits these uses."""
+        cdef Node each
+        cdef bint paused = pause_collector()
+        try:
+            for each in self.users:
+                each.uses.pop(self, None)
+            self.users.clear()
+            for each in self.uses:
+                remove_user(each, self, certain, possible)
+            self.uses.clear()
+        finally:
+            resume_collector(paused)
+        return 0
+
+
+cdef inline int add_edge(Node user, Node used) except -1:
+    cdef uint8_t indirect = user.indirect | (BY_TABLE if user.uses_are_optional else 0)
+    user.uses[used] = user.uses.get(used, 0) + 1
+    used.users[user] = None
+    if indirect & ~used.indirect:
+        mark_indirect(used, indirect)
+    return 0
+
+
+cdef int mark_indirect(Node node, uint8_t ways) except -1:
+    ways &= ~node.indirect
+    if ways:
+        node.indirect |= ways
+        if isinstance(node, ObjectBase):
+            count_host_visible(<ObjectBase>node, ways, 1)
+        for each in list(node.uses):
+            mark_indirect(<Node>each, ways)
+    return 0
+
+
+cdef int pass_on_uses(Node used, Node user, dict certain, dict possible) except -1:
+    if user.uses_are_optional:
+        possible = merged(possible, certain)
+    elif certain:
+        used.last_uses = merged(used.last_uses, certain)
+    if possible:
+        used.possible_uses = merged(used.possible_uses, possible)
+    return 0
+
+
+cdef int remove_user(Node used, Node user, dict certain, dict possible) except -1:
+    pass_on_uses(used, user, certain, possible)
+    used.users.pop(user, None)
+    if used.is_gone and not used.users:
+        used.unlink(own_uses(used), used.possible_uses)
+    return 0
+
+
+cdef list drop_edges(Node user, list used, dict certain, dict possible):
+    """Undo one `link`. Returns the nodes that `user` no longer uses at all."""
+    cdef list dropped = []
+    cdef Node each
+    for each in used:
+        count = user.uses.get(each, 0)
+        if count > 1:
+            user.uses[each] = count - 1
+        elif count:
+            del user.uses[each]
+            remove_user(each, user, certain, possible)
+            dropped.append(each)
+    return dropped
+
+
+cdef dict transitive_users(Node node, set executed=None):
+    """`node` and all that reach it, each with whether it does so for certain.
+
+    Of the records, only the secondaries in `executed` are included.
+    """
+    cdef dict found = {node: True}
+    cdef list stack
+    cdef Node each, user
+    cdef bint certain, paused
+    if not node.users and not (executed and node.secondaries):
+        return found
+    paused = pause_collector()
+    try:
+        stack = [node]
+        while stack:
+            each = stack.pop()
+            for user in each.users:
+                certain = found[each] and not user.uses_are_optional
+                if user not in found or (certain and not found[user]):
+                    found[user] = certain
+                    stack.append(user)
+            if executed and each.secondaries:
+                for user in each.secondaries & executed:
+                    found[user] = found[each] or found.get(user, False)
+    finally:
+        resume_collector(paused)
+    return found
+
+
+cdef dict own_uses(Node node):
+    """The last submits that name `node`, and those that it has inherited."""
+    cdef dict uses = node.last_uses
+    cdef CommandRecord record
+    if node.asked_records is not None:
+        for record in node.asked_records:
+            uses = merged(uses, record.last_uses)
+    return uses
+
+
+cdef tuple uses_of(dict users):
+    """The certain and the possible last uses of a node, from its `transitive_users`."""
+    cdef dict certain = NO_USES, possible = NO_USES
+    cdef Node each
+    for each, is_certain in users.items():
+        if is_certain:
+            certain = merged(certain, own_uses(each))
+        else:
+            possible = merged(possible, own_uses(each))
+        possible = merged(possible, each.possible_uses)
+    return certain, possible
+
+
+@cython.final
+cdef class CommandRecord(Node):
+    """A command buffer's contents from one begin to the next, or what a present still needs.
+
+    It is *open* until its first submit. Its `uses` have the tick of the first command to name each.
+    """
+
+    cdef Graph graph
+    cdef object label  # Text, or the handle value of its command buffer.
+    cdef bint is_open, is_reusable, is_secondary, is_ended
+    cdef bint follows_addresses  # It runs shaders, or a command was given a device address.
+    cdef bint has_unseen_commands  # It executes a secondary that other code recorded.
+    cdef str lost  # What it needs and has lost, so that it must not be submitted.
+    cdef list executed  # The secondary records that it executes, at any depth.
+    cdef list written_at_submit  # Those of its `uses` that do not ask it for its last submit.
+    cdef list address_ticks  # Its entries in `Graph.address_ticks`.
+    cdef Retainer own_certain_retainer, own_possible_retainer  # See retention.pxi.
+
+    def __str__(self):
+        if type(self.label) is str:
+            return self.label
+        return f"unsubmitted VkCommandBuffer {self.label:#x}"
+
+    def link(self, used):
+        for each in used:
+            self.add_use(<Node?>each)
+
+    cdef int add_use(self, Node used) except -1:
+        if not self.is_open or used in self.uses:
+            return 0
+        if used.open_records is None:
+            records = OrderedDict()  # A plain dict is slow to give its first key after removals.
+            if used.open_records is None:  # That allocation may have run a finalizer.
+                used.open_records = records
+        self.uses[used] = used.open_records[self] = tick()
+        return 0
+
+    cdef int note_command(self, list named) except -1:
+        """Call before the driver records a command that names these objects."""
+        cdef ObjectBase each
+        for each in named:
+            if each not in self.uses:
+                self.add_use(each)
+                self.follows_addresses |= each.kind in RUN_SHADERS
+            if each.stale:
+                prepare_new_use(each)
+        if self.follows_addresses and self.graph.latest_address and self.is_open:
+            self.graph.note_command_after_address(self)
+        return 0
+
+    cdef int note_first_submit(self, QueueBase queue, dict uses) except -1:
+        cdef Node each
+        for each in self.uses:
+            each.last_uses = with_latest(each.last_uses, queue, uses)
+            if each.asked_records is None:
+                each.asked_records = []
+            if len(each.asked_records) < MOST_RECORDS_ASKED:
+                each.asked_records.append(self)
+            elif self.written_at_submit is None:
+                self.written_at_submit = [each]
+            else:
+                self.written_at_submit.append(each)
+            if self.is_secondary:
+                if each.secondaries is None:
+                    each.secondaries = set()
+                each.secondaries.add(self)
+        return 0
+
+    cdef int note_submit(self, QueueBase queue, dict uses) except -1:
+        cdef Node each
+        self.last_uses = with_latest(self.last_uses, queue, uses)
+        if self.written_at_submit is not None:
+            for each in self.written_at_submit:
+                each.last_uses = with_latest(each.last_uses, queue, uses)
+        return 0
+
+    cdef int leave_graph(self) except -1:
+        """Call once it is no longer open."""
+        cdef Node each
+        for each in self.uses:
+            if each.asked_records is not None and self in each.asked_records:
+                each.asked_records.remove(self)
+                each.last_uses = merged(each.last_uses, self.last_uses)
+            if each.secondaries is not None:
+                each.secondaries.discard(self)
+        self.uses.clear()
+        self.written_at_submit = self.executed = None
+        return 0
+
+
+cdef frozenset RUN_SHADERS = frozenset(
+    {Kind.PIPELINE, Kind.SHADER_EXT, Kind.ACCELERATION_STRUCTURE_KHR, Kind.MICROMAP_EXT}
+)

@@ -1,0 +1,293 @@
+# An object's way from its creation to its destroy. `_state/objects.py` has the rarer steps.
+#
+# The program's destroy calls `end`. Then come `destroy`, which may leave the object to the command
+# buffers that need it; `finish`, which chooses the points to wait for; `retire`, which gives it to
+# the reclaimer; and `forget`, once the reclaimer has destroyed it.
+
+cdef frozenset USED_BY_GPU = frozenset([kind for kind in Kind if kind.used_by_gpu])
+# What was made from one of these goes on using its immutable samplers after it has gone.
+cdef frozenset LEAD_TO_SAMPLERS = frozenset(
+    {Kind.DESCRIPTOR_SET_LAYOUT, Kind.PIPELINE_LAYOUT, Kind.PIPELINE}
+)
+cdef object SWAPCHAIN = Kind.SWAPCHAIN_KHR
+
+
+cdef class ObjectBase(Node):
+    cdef readonly DeviceBase device
+    cdef readonly object kind
+    cdef public object value, handle, allocator, resource, outbox
+    cdef public uint64_t size
+    cdef public object created, destroyed  # Call sites. `created` is None if other code made it.
+    cdef uint64_t created_at, destroyed_at  # Ticks. `created_at` is 0 if other code made it.
+    cdef readonly ObjectBase older  # A live object that was given the same handle value before.
+    cdef readonly bint handle_reused  # A newer object has its value, so it may be gone unseen.
+    cdef public bint destroy_promptly  # To defer it would show, so only certain use keeps it.
+    cdef public bint any_work_may_use  # Work can use it without a command or submit naming it.
+    cdef bint waits_only_for_its_uses  # And not for all work, even while there is room.
+    cdef list stale_in  # The nodes that have it among their `stale`.
+
+    # From `finish` on: the last submits with commands that we did not see, if they may use it.
+    cdef dict unseen_uses
+
+    # While it is retained. See retention.pxi.
+    cdef set retainers
+    cdef Py_ssize_t certain_retainers
+    cdef uint64_t first_address  # The earliest `addressed` among the nodes that reach it.
+    cdef bint was_reported_early
+
+    # With `skip_idle_waits`: why a wait for work that reaches it must be real. See reach.pxi.
+    cdef readonly str host_visible, mapping
+
+    def __init__(self, DeviceBase device not None, kind):
+        self.device, self.kind, self.value, self.unseen_uses = device, kind, 0, NO_USES
+
+    # What the Python half supplies
+
+    def describe(self, info):
+        pass
+
+    def destroy_before_new_use(self, bint is_certain):
+        raise NotImplementedError
+
+    # Creation
+
+    cpdef enter(self, handle, site, allocator):
+        cdef dict table = self.device.live[self.kind]
+        self.handle, self.value = handle, address(handle)
+        self.created, self.created_at, self.allocator = site, tick(), allocator
+        if self.kind is not FENCE:  # A submit with a tracked fence costs a second vkQueueSubmit.
+            ObjectBase.track(self, site.text)
+        cdef ObjectBase old = table.get(self.value)
+        if old is not None and old.created is not None and not old.is_retired_by_program:
+            old.handle_reused, self.older = True, old
+        table[self.value] = self
+
+    cpdef track(self, name):
+        callbacks = None if self.allocator is None else self.allocator.callbacks
+        pool = self.outbox.ref if self.outbox is not None and isinstance(self, ChildBase) else None
+        try:
+            self.resource = self.device.track(
+                self.handle, None, callbacks, pool, (), self.size, name, None
+            )
+        except ClosedError:  # In a forked child, or the program has closed the reclaimer.
+            pass
+
+    def note_address_taken(self):
+        if not self.addressed:
+            self.addressed = self.device.graph.latest_address = tick()
+            mark_indirect(self, BY_ADDRESS)
+
+    @property
+    def is_retired_by_program(self):
+        return self.resource is not None and self.resource.retired
+
+    @property
+    def is_retained(self):
+        return self.retainers is not None
+
+    # Destruction
+
+    cpdef leave_table(self, site):
+        cdef dict table = self.device.live[self.kind]
+        self.destroyed, self.destroyed_at = site, tick()
+        if table.get(self.value) is not self:
+            self.device.foreign.pop((self.kind, self.value), None)
+        elif self.older is None:
+            del table[self.value]
+        else:
+            table[self.value] = self.older
+
+    cpdef end(self, given, site):
+        self.leave_table(site)
+        remember_destroyed(given, self.device.live[self.kind], self.kind, self.created, site)
+        if self.created is None:
+            site.foreign[self.kind.type_name] += 1
+        self.destroy(site)
+
+    cpdef destroy(self, site):
+        cdef DeviceBase device = self.device
+        cdef Graph graph = device.graph
+        if graph.optional:
+            device.give_up_optional_for(self.size)
+        if graph.records and self.may_be_recorded():
+            if graph.retain(self):
+                (<dict>device.dying[self.kind])[self.value] = self
+                if self.destroy_promptly and not self.certain_retainers:
+                    self.give_up_possible_uses()
+                if graph.optional:
+                    device.give_up_optional_for(0)
+                return
+        if self.finish(False):
+            site.waited[self.kind.type_name] += 1
+
+    cdef inline bint may_be_recorded(self) except -1:
+        return bool(self.open_records or self.users or self.secondaries) or self.addressed
+
+    cdef int give_up_possible_uses(self) except -1:
+        if self.device.graph.release_optional(self):
+            self.destroyed.believed[self.kind.type_name] += 1
+            self.finish(True)
+        return 0
+
+    cpdef bint finish(self, bint was_given_up) except -1:
+        cdef DeviceBase device = self.device
+        cdef list points = device.in_flight() if self.kind in USED_BY_GPU else []
+        if points:
+            self.find_uses()
+            if was_given_up or self.destroy_promptly or device.has_no_room_for(self.size):
+                points = self.unfinished_uses(True)
+                if not was_given_up:
+                    self.report_if_believed()
+            elif self.waits_only_for_its_uses:
+                points = self.unfinished_uses(False)
+        self.leave_graph()
+        self.retire(points)
+        return len(points) > 0
+
+    cdef int find_uses(self) except -1:
+        """Gather the uses of all that reach it, before it leaves the graph."""
+        cdef dict users
+        cdef QueueBase queue
+        if self.users:
+            users = transitive_users(self)
+            self.last_uses, self.possible_uses = uses_of(users)
+            self.mark_stale(users, False)
+        else:
+            self.last_uses = own_uses(self)
+        # Work cannot use what was created after its submit, except through a table.
+        for queue in self.device.signallers:
+            if queue.unseen_at > self.created_at:
+                self.unseen_uses = merged(self.unseen_uses, queue.unseen_uses)
+            elif self.indirect & BY_TABLE:
+                self.possible_uses = merged(self.possible_uses, queue.unseen_uses)
+            if self.indirect & BY_ADDRESS and queue.address_work_at > self.created_at:
+                self.possible_uses = merged(self.possible_uses, queue.address_work)
+            if self.any_work_may_use and queue.submitted_at > self.created_at:
+                self.possible_uses = merged(self.possible_uses, {queue: queue.point})
+        return 0
+
+    cpdef list unfinished_uses(self, bint believe_program, bint with_unseen=True):
+        return unfinished(self.uses_to_wait_for(believe_program, with_unseen))
+
+    cdef dict uses_to_wait_for(self, bint believe_program, bint with_unseen):
+        cdef dict uses = merged(self.last_uses, self.unseen_uses if with_unseen else NO_USES)
+        if not believe_program:
+            uses = merged(uses, self.possible_uses)
+        if self.indirect or self.any_work_may_use:
+            # The program thinks that the work before a skipped wait has ended.
+            uses = merged(uses, self.device.deferred_points)
+        return uses
+
+    cpdef report_if_believed(self):
+        cdef dict waited_for = self.uses_to_wait_for(True, True)
+        cdef QueueBase queue
+        for queue, point in self.possible_uses.items():
+            known = waited_for.get(queue)
+            if point.value > max(queue.completed, 0 if known is None else known.value):
+                self.destroyed.believed[self.kind.type_name] += 1
+                return
+
+    cdef int leave_graph(self) except -1:
+        cdef Node each
+        if self.host_visible is not None or self.mapping is not None:
+            self.set_host_visible(None)
+            self.set_mapping(None)
+        if self.uses and self.users and self.kind in LEAD_TO_SAMPLERS:
+            self.is_gone = True
+            for each in list(self.uses):
+                pass_on_uses(each, self, self.last_uses, self.possible_uses)
+        elif self.uses or self.users:
+            self.unlink(self.last_uses, self.possible_uses)
+        return 0
+
+    cpdef retire(self, list points):
+        cdef DeviceBase device = self.device
+        if self.resource is None:
+            self.resource = device.engine.find(self.handle)
+        if self.resource is None:
+            ObjectBase.track(self, None)
+            if self.resource is None:
+                return
+        try:
+            if self.outbox is None and (self.allocator is not None or device.allocator is not None):
+                # The reclaimer destroys on threads of its own, where no allocator may run.
+                self.move_to((self.allocator or device.allocator).outbox_on(device))
+            if not points and self.may_be_destroyed_here() and destroy_now(self.resource):
+                self.forget()
+                return
+            after = points[0] if len(points) == 1 else points or NOW
+            if self.kind is SWAPCHAIN:  # Its own class sees to its presents.
+                self.resource.retire(after, force=True)
+            else:
+                self.resource.retire(after)
+        except ClosedError:
+            return
+        (<dict>device.dying[self.kind])[self.value] = self
+        if self.outbox is not None:
+            self.outbox.add(self)
+            return
+        device.retired.append(self)
+        if not points:  # Otherwise the next poll does it.
+            device.retired.prune()
+
+    cdef bint may_be_destroyed_here(self) except -1:
+        return self.outbox is None
+
+    cpdef move_to(self, outbox):
+        outbox.ref.adopt(self.resource, self.allocator and self.allocator.callbacks)
+        self.outbox = outbox
+
+    cpdef forget(self):
+        cdef dict dying = self.device.dying[self.kind]
+        if dying.get(self.value) is self:
+            del dying[self.value]
+        self.unmark_stale()
+
+    cdef int mark_stale(self, dict users, bint only_certain) except -1:
+        cdef Node each
+        self.unmark_stale()
+        self.stale_in = []
+        for each, is_certain in users.items():
+            if each is not self and (is_certain or not only_certain):
+                if each.stale is None:
+                    each.stale = {}
+                each.stale[self] = is_certain
+                self.stale_in.append(each)
+        return 0
+
+    cdef int unmark_stale(self) except -1:
+        cdef Node each
+        cdef list users = self.stale_in
+        if users is not None:
+            self.stale_in = None
+            for each in users:
+                each.stale.pop(self, None)
+        return 0
+
+    # With `skip_idle_waits`
+
+    cpdef set_host_visible(self, str reason):
+        count_host_visible(self, self.indirect, -1)
+        self.host_visible = reason
+        count_host_visible(self, self.indirect, 1)
+        if reason is not None:
+            self.device.reach.note_host_visible(self)
+
+    cpdef set_mapping(self, str reason):
+        count_host_visible(self, self.indirect, -1)
+        self.mapping = reason
+        count_host_visible(self, self.indirect, 1)
+        if reason is not None:
+            self.device.reach.note_host_visible(self)
+        elif self.device.reach is not None:
+            self.device.reach.mapped_and_reached.pop(self, None)
+
+
+cdef list unfinished(dict uses):
+    """Those of the points that were not reached at the last poll."""
+    cdef list points = []
+    cdef QueueBase queue
+    for queue, point in uses.items():
+        if <uint64_t>point.value > queue.completed:
+            points.append(point)
+    return points

@@ -1,0 +1,124 @@
+# With `skip_idle_waits`: which submits reach each object, and which reach what the host can see.
+#
+# Each submit writes its point into all that it reaches, so that a wait, a map or an update need
+# only look at the objects that it names. The walk does not enter tables or follow addresses. The
+# work that does either is taken to reach every object that is in any table, or has an address.
+
+@cython.final
+cdef class Reach:
+    # Their `reached_by` is the work that follows addresses, and the work that uses a table.
+    cdef Node address_work, table_work
+    # For what has an address, and what is in a table: how many are host-visible for each reason.
+    cdef dict visible_by_address, visible_by_table
+    # By queue, the last point that reached a host-visible object, and the reason.
+    cdef dict visible_work
+    # As keys, mapped memory that a submit has reached. It counts only until it is unmapped.
+    cdef dict mapped_and_reached
+
+    def __cinit__(self):
+        self.address_work, self.table_work = Node(), Node()
+        self.visible_by_address, self.visible_by_table = {}, {}
+        self.visible_work, self.mapped_and_reached = {}, {}
+
+    cdef int note_submit(self, QueueBase queue, dict uses, list stack) except -1:
+        """`stack` has the objects and records of the submit, and is used up."""
+        cdef Node node
+        while stack:
+            node = stack.pop()
+            if not note_reached(node, queue, uses):
+                continue
+            if isinstance(node, ObjectBase):
+                self.note_host_visible(<ObjectBase>node)
+            elif isinstance(node, CommandRecord) and (<CommandRecord>node).follows_addresses:
+                note_reached(self.address_work, queue, uses)
+            if not node.uses_are_optional:
+                stack.extend(node.uses)
+            elif node.uses or not isinstance(node, ObjectBase):  # A table may be filled later.
+                note_reached(self.table_work, queue, uses)
+        return 0
+
+    cdef int note_host_visible(self, ObjectBase each) except -1:
+        if each.mapping is not None and each.reached_by:
+            self.mapped_and_reached[each] = None
+        if each.host_visible is not None:
+            for queue, point in each.reached_by.items():
+                known = self.visible_work.get(queue)
+                if known is None or known[0] < point.value:
+                    self.visible_work[queue] = point.value, each.host_visible
+        return 0
+
+    def reason_to_wait(self):
+        cdef QueueBase queue
+        cdef ObjectBase memory
+        for queue, (value, reason) in self.visible_work.items():
+            if <uint64_t>value > queue.awaited:
+                return reason
+        while self.mapped_and_reached:
+            memory = self.mapped_and_reached.popitem()[0]
+            if is_unawaited(memory.reached_by):
+                self.mapped_and_reached[memory] = None
+                return memory.mapping
+        if self.visible_by_address and is_unawaited(self.address_work.reached_by):
+            return next(iter(self.visible_by_address))
+        if self.visible_by_table and is_unawaited(self.table_work.reached_by):
+            return next(iter(self.visible_by_table))
+        return None
+
+    def uses_before_skip(self, ObjectBase each not None, uint64_t skipped_at):
+        if each.created_at > skipped_at:
+            return NO_USES
+        cdef dict uses = covered_by_skip(each)
+        if each.indirect & BY_ADDRESS:
+            uses = merged(uses, covered_by_skip(self.address_work))
+        if each.indirect & BY_TABLE:
+            uses = merged(uses, covered_by_skip(self.table_work))
+        return uses
+
+
+cdef bint note_reached(Node node, QueueBase queue, dict uses) except -1:
+    """Returns False if this submit has been here already."""
+    before = node.reached_by.get(queue)
+    if before is uses[queue]:
+        return False
+    if before is not None and queue.awaited < <uint64_t>before.value <= queue.submitted_before_skip:
+        node.reached_before_skip = merged(node.reached_before_skip, {queue: before})
+    node.reached_by = with_latest(node.reached_by, queue, uses)
+    return True
+
+
+cdef bint is_unawaited(dict uses) except -1:
+    cdef QueueBase queue
+    for queue, point in uses.items():
+        if <uint64_t>point.value > queue.awaited:
+            return True
+    return False
+
+
+cdef dict covered_by_skip(Node node):
+    """The last submits before a skipped wait that reach `node`, and are not yet awaited."""
+    cdef dict uses = {}
+    cdef QueueBase queue
+    for queue, point in node.reached_by.items():
+        if <uint64_t>point.value > queue.submitted_before_skip:
+            point = node.reached_before_skip.get(queue)
+        if point is not None and <uint64_t>point.value > queue.awaited:
+            uses[queue] = point
+    return uses
+
+
+cdef int count_host_visible(ObjectBase each, uint8_t ways, int change) except -1:
+    reason = each.host_visible or each.mapping
+    if reason is not None and ways & BY_ADDRESS:
+        add_to_count(each.device.reach.visible_by_address, reason, change)
+    if reason is not None and ways & BY_TABLE:
+        add_to_count(each.device.reach.visible_by_table, reason, change)
+    return 0
+
+
+cdef int add_to_count(dict counts, key, Py_ssize_t change) except -1:
+    count = counts.get(key, 0) + change
+    if count:
+        counts[key] = count
+    else:
+        counts.pop(key, None)
+    return 0

@@ -1,0 +1,1 @@
+"""What the user is told: call sites, the summary and `explain`."""
