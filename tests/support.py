@@ -102,5 +102,5 @@ def require_bindless(gpu):
     vk.vkGetPhysicalDeviceFeatures2(
         gpu.physical_device, vk.VkPhysicalDeviceFeatures2(pNext=features)
     )
-    if not features.descriptorBindingPartiallyBound:
-        pytest.skip("needs the descriptorBindingPartiallyBound feature")
+    if not features.descriptorBindingStorageBufferUpdateAfterBind:
+        pytest.skip("needs descriptor indexing")

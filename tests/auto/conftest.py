@@ -188,8 +188,8 @@ def make_skipping(spy, on_real_wait, sync_validation):
     """Make a GatedApp that skips idle waits, and whose gate opens at each real wait."""
     apps = []
 
-    def make(config=None, resolver=spy.get_device_proc_addr, **options):
-        auto.configure(config, get_device_proc_addr=resolver, skip_idle_waits=True)
+    def make(config=None, resolver=spy.get_device_proc_addr, *, skips=True, **options):
+        auto.configure(config, get_device_proc_addr=resolver, skip_idle_waits=skips)
         app = GatedApp(auto, **options)
         app.state = devices[address(app.device)]
         apps.append(app)

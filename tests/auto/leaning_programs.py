@@ -23,6 +23,8 @@ class GatedApp(App):
             hostQueryReset=True,
             bufferDeviceAddress=True,
             descriptorBindingPartiallyBound=bindless,
+            descriptorBindingStorageBufferUpdateAfterBind=bindless,
+            descriptorBindingUpdateUnusedWhilePending=bindless,
         )
         self._more_features = vk.VkPhysicalDeviceSynchronization2Features(synchronization2=True)
         features.pNext = ffi.addressof(self._more_features)

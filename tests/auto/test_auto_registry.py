@@ -2,10 +2,11 @@
 
 import pathlib
 import re
+import tomllib
 
 import vulkan
 
-from reclaim.auto._intercept import registry
+from reclaim.auto._intercept import commands, registry
 from reclaim.auto._intercept.registry import FOLLOWED_IF, TABLE, struct_type
 from tools import registry_table
 
@@ -73,11 +74,51 @@ def test_every_command_of_the_binding_has_its_parameters_where_the_table_says():
 
 
 def test_every_constant_taken_from_the_binding_is_there_with_the_registrys_value():
-    values = registry_table.Registry().values
+    source = registry_table.Registry()
+    flags = (flag for mask in source.source.bitmasks.values() for flag in mask.flags)
+    values = source.values | {flag.name: flag.value for flag in flags}
     folder = pathlib.Path(registry.__file__).parents[1]
     names = {
         n for path in folder.rglob("*.py") for n in re.findall(r"vk\.(VK_\w+)", path.read_text())
     }
     assert len(names) > 20
     for name in names:
-        assert getattr(vulkan, name) == values.get(name, getattr(vulkan, name)), name
+        assert getattr(vulkan, name) == values[name], name
+
+
+def commands_of_the_binding():
+    names = {name.removeprefix("_wrap_") for name in [*vars(vulkan._vulkan), *dir(vulkan.lib)]}
+    return [registry.command_named(name) for name in sorted(names) if name.startswith("vk")]
+
+
+def test_every_command_that_takes_an_object_is_handled_or_listed_as_needing_nothing():
+    source = registry_table.Registry()
+
+    def needs_a_row(command):
+        entry = source.source.commands.get(command.name)  # None for Vulkan SC's and Android's.
+        if entry is None or not entry.device:
+            return False
+        types = map(source.type_of, entry.params[1:])
+        return command.name.startswith("vkQueue") or bool(source.with_handles & set(types))
+
+    needing = [each for each in commands_of_the_binding() if needs_a_row(each)]
+    assert len(needing) > 300
+    assert [each.name for each in needing if commands.known_row(each) is None] == []
+    assert commands.known_row(registry.command_named("vkNewerThanAll")) is None
+
+
+def test_the_table_names_real_commands_and_no_unlisted_one_goes_ahead_of_a_deferred_wait():
+    every = commands_of_the_binding()
+    assert commands.TABLE.keys() - {each.plain_name for each in every} == set()
+    free = {each.plain_name for each in every if commands.row_of(each).if_skipping is None}
+    ordinary = "vkCmd", "vkCreate", "vkAllocate", "vkEnumerate", "vkGetPhysicalDevice"
+    assert {name for name in free if not name.startswith(ordinary)} <= commands.TABLE.keys()
+    assert not free & {"vkGetQueryPoolResults", "vkCreateSwapchain", "vkCopyImageToMemory"}
+    assert commands.row_of(registry.command_named("vkNewerThanAll")).if_skipping is not None
+
+
+def test_the_required_binding_is_the_one_that_is_tested():
+    project = tomllib.loads((pathlib.Path(__file__).parents[2] / "pyproject.toml").read_text())
+    (requirement,) = [each for each in project["project"]["dependencies"] if "vulkan" in each]
+    major, minor, patch, _ = vulkan.__version__.split(".")
+    assert f"<{major}.{minor}.{int(patch) + 1}" in requirement

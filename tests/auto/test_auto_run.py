@@ -330,3 +330,68 @@ def test_the_summary_says_that_it_leaves_out_multiprocessing_workers(method, pyt
     assert result.stderr.startswith(
         EMPTY_SUMMARY + "reclaim: 2 multiprocessing workers not covered"
     )
+
+
+def test_fence_and_semaphore_waits_are_counted_and_the_costliest_line_comes_first(python, write):
+    program = write(
+        "app.py",
+        """
+        import tutorial, vulkan as vk
+
+        app = tutorial.App(version=(1, 2))
+        kind = vk.VkSemaphoreTypeCreateInfo(semaphoreType=1)
+        semaphore = vk.vkCreateSemaphore(app.device, vk.VkSemaphoreCreateInfo(pNext=kind), None)
+        info = vk.VkSemaphoreWaitInfo(pSemaphores=[semaphore], pValues=[1])
+        fence = vk.vkCreateFence(app.device, vk.VkFenceCreateInfo(flags=1), None)
+        for timeout in 0, 1, 1, 1:
+            vk.vkWaitForFences(app.device, 1, [fence], True, timeout)  # fence
+        vk.lib.vkWaitSemaphores(app.device, [info], 200_000_000)  # semaphore
+        """,
+    )
+    lines = python(*RUN, "app.py").stderr.splitlines()
+    assert [re.sub(r", \d+\.\d{3} s", "", line) for line in lines[2:5]] == [
+        "reclaim: 4 fence or semaphore waits",
+        f"  1 vkWaitSemaphores called at {line_of(program, '# semaphore')}",
+        f"  3 vkWaitForFences called at {line_of(program, '# fence')}",
+    ]
+    assert float(lines[2].split()[-2]) >= 0.1  # That wait ran out of time.
+
+
+def test_the_summary_fits_on_a_screen_and_counts_what_it_leaves_out(python, write):
+    helpers = "".join(
+        f"def helper_{n}():\n    vk.vkDeviceWaitIdle(app.device)\n    return app.semaphore()\n"
+        for n in range(30)
+    )
+    calls = "".join(f"helper_{n % 30}()\n" for n in range(300))
+    write("app.py", f"import tutorial, vulkan as vk\napp = tutorial.App()\n{helpers}{calls}")
+    text = python(*RUN, "--skip-idle-waits", "app.py").stderr
+    assert len(text.splitlines()) <= 40
+    assert "reclaim: 300 idle waits" in text
+    assert re.search(r"\n  10 vkDeviceWaitIdle .*\n      from .* and 8 other lines\n", text)
+    assert re.search(r"\n  2\d0 more at 2\d other places\n", text)
+
+
+@pytest.mark.parametrize("module", ["threading_tools", "runpy_helpers", "vulkan_helpers"])
+def test_a_module_whose_name_only_begins_like_one_of_ours_is_a_call_site(python, write, module):
+    source = "import vulkan\ndef wait(device):\n    vulkan.vkDeviceWaitIdle(device)  # here\n"
+    helper = write(f"{module}.py", source)
+    write("app.py", f"import tutorial, {module}\n{module}.wait(tutorial.App().device)")
+    assert f"called at {line_of(helper, '# here')}," in python(*RUN, "app.py").stderr
+
+
+def test_the_summary_says_which_destroys_went_ahead_of_a_possible_use(python, write):
+    write("settings.toml", "max_pending_bytes = 1")
+    write(
+        "app.py",
+        """
+        import tutorial, vulkan as vk
+
+        features = vk.VkPhysicalDeviceVulkan12Features(bufferDeviceAddress=True)
+        app = tutorial.App(version=(1, 2), features=features)
+        kernel, work = tutorial.Kernel(app), app.addressed()
+        kernel.dispatch(app.begin(app.command_pool()), kernel.allocate(app.buffer()[0]))
+        app.destroy_buffer(*work)
+        """,
+    )
+    lines = python(*RUN, "--config", "settings.toml", "app.py").stderr.splitlines()
+    assert lines[1] == "reclaim: 1 destroy went ahead of a possible use, for lack of room"

@@ -36,6 +36,9 @@ def tick() -> int:
 def count_interrupted_calls() -> int:
     """How many calls of the process Ctrl-C or the like has ended inside a hook."""
 
+def count_visits() -> int:
+    """How many rounds the compiled loops over nodes, records and garbage have made."""
+
 # Call sites
 
 def set_site_look_up(look_up: Callable[[], tuple[object, object]], depth: int) -> None:

@@ -45,6 +45,11 @@ cdef extern from *:
     #define frame_code(frame) ((PyObject *)PyFrame_GetCode((PyFrameObject *)(frame)))
     #define frame_offset(frame) PyFrame_GetLasti((PyFrameObject *)(frame))
 
+    static inline int may_have_weak_references(PyObject *object) {
+        Py_ssize_t offset = Py_TYPE(object)->tp_weaklistoffset;
+        return offset < 0 || (offset > 0 && *(PyObject **)((char *)object + offset) != NULL);
+    }
+
     /* Python 3.11 may run the cycle collector at any allocation, and a finalizer may then call
      * Vulkan in the middle of a change of the graph. Later versions run it only in Python code. */
     #if PY_VERSION_HEX < 0x030C0000
@@ -59,6 +64,7 @@ cdef extern from *:
     PyObject* frame_back(PyObject* frame)
     PyObject* frame_code(PyObject* frame)
     int frame_offset(PyObject* frame)
+    bint may_have_weak_references(object value)
     bint pause_collector()
     void resume_collector(bint was_enabled)
 
@@ -110,6 +116,20 @@ cpdef uint64_t tick() noexcept:
     global ticks
     ticks += 1
     return ticks
+
+
+# Each loop over nodes, records or retained objects adds its rounds here, so that a test can check
+# that no call's cost grows with what else exists.
+cdef uint64_t visits = 0
+
+
+cdef inline void visit(Py_ssize_t count) noexcept:
+    global visits
+    visits += count
+
+
+def count_visits():
+    return visits
 
 
 # How a call reaches its handler

@@ -36,6 +36,7 @@ cdef class RetiredObjects:
     cdef int forget_oldest(self) except -1:
         cdef ObjectBase oldest
         while self.objects:
+            visit(1)
             oldest = self.objects[0]
             if is_waiting(oldest.resource):
                 return 0

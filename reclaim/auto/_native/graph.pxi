@@ -37,7 +37,9 @@ cdef dict merged(dict first, dict second):
 
 cdef inline dict with_latest(dict uses, QueueBase queue, dict latest):
     """`merged`, where `latest` is the newest point of `queue`."""
-    return latest if len(uses) == 1 and queue in uses else merged(uses, latest)
+    if not uses or queue.is_alone:
+        return latest
+    return merged(uses, latest)
 
 
 cdef class Node:
@@ -88,6 +90,7 @@ cdef class Node:
         cdef Node each
         cdef bint paused = pause_collector()
         try:
+            visit(len(self.users) + len(self.uses))
             for each in self.users:
                 each.uses.pop(self, None)
             self.users.clear()
@@ -114,6 +117,7 @@ cdef int mark_indirect(Node node, uint8_t ways) except -1:
         node.indirect |= ways
         if isinstance(node, ObjectBase):
             count_host_visible(<ObjectBase>node, ways, 1)
+        visit(len(node.uses))
         for each in list(node.uses):
             mark_indirect(<Node>each, ways)
     return 0
@@ -168,6 +172,7 @@ cdef dict transitive_users(Node node, set executed=None):
         stack = [node]
         while stack:
             each = stack.pop()
+            visit(len(each.users))
             for user in each.users:
                 certain = found[each] and not user.uses_are_optional
                 if user not in found or (certain and not found[user]):
@@ -175,6 +180,7 @@ cdef dict transitive_users(Node node, set executed=None):
                     stack.append(user)
             if executed and each.secondaries:
                 for user in each.secondaries & executed:
+                    visit(1)
                     found[user] = found[each] or found.get(user, False)
     finally:
         resume_collector(paused)
@@ -186,6 +192,7 @@ cdef dict own_uses(Node node):
     cdef dict uses = node.last_uses
     cdef CommandRecord record
     if node.asked_records is not None:
+        visit(len(node.asked_records))
         for record in node.asked_records:
             uses = merged(uses, record.last_uses)
     return uses
@@ -256,6 +263,7 @@ cdef class CommandRecord(Node):
 
     cdef int note_first_submit(self, QueueBase queue, dict uses) except -1:
         cdef Node each
+        visit(len(self.uses))
         for each in self.uses:
             each.last_uses = with_latest(each.last_uses, queue, uses)
             if each.asked_records is None:
@@ -276,6 +284,7 @@ cdef class CommandRecord(Node):
         cdef Node each
         self.last_uses = with_latest(self.last_uses, queue, uses)
         if self.written_at_submit is not None:
+            visit(len(self.written_at_submit))
             for each in self.written_at_submit:
                 each.last_uses = with_latest(each.last_uses, queue, uses)
         return 0
@@ -283,6 +292,7 @@ cdef class CommandRecord(Node):
     cdef int leave_graph(self) except -1:
         """Call once it is no longer open."""
         cdef Node each
+        visit(len(self.uses))
         for each in self.uses:
             if each.asked_records is not None and self in each.asked_records:
                 each.asked_records.remove(self)

@@ -162,10 +162,12 @@ cdef class Hook:
         for index in range(count):
             parameter, value = <Parameter>self.parameters[index], given[index]
             if parameter.is_handle:
-                refuse_destroyed(value, self.name)
+                if may_have_weak_references(value):  # A destroyed handle has one.
+                    refuse_destroyed(value, self.name)
             elif parameter.lists_handles and type(value) in (list, tuple):
                 for each in value:
-                    refuse_destroyed(each, self.name)
+                    if may_have_weak_references(each):
+                        refuse_destroyed(each, self.name)
             if wrapped:
                 value = self.table.as_binding_does(parameter, value)
                 Py_INCREF(value)

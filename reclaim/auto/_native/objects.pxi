@@ -24,6 +24,8 @@ cdef class ObjectBase(Node):
     cdef public bint destroy_promptly  # To defer it would show, so only certain use keeps it.
     cdef public bint any_work_may_use  # Work can use it without a command or submit naming it.
     cdef bint waits_only_for_its_uses  # And not for all work, even while there is room.
+    cdef bint is_dying  # It has outlasted the program's destroy.
+    cdef dict table  # The device's `live` objects of its kind.
     cdef list stale_in  # The nodes that have it among their `stale`.
 
     # From `finish` on: the last submits with commands that we did not see, if they may use it.
@@ -40,6 +42,7 @@ cdef class ObjectBase(Node):
 
     def __init__(self, DeviceBase device not None, kind):
         self.device, self.kind, self.value, self.unseen_uses = device, kind, 0, NO_USES
+        self.table = device.live[kind]
 
     # What the Python half supplies
 
@@ -52,7 +55,7 @@ cdef class ObjectBase(Node):
     # Creation
 
     cpdef enter(self, handle, site, allocator):
-        cdef dict table = self.device.live[self.kind]
+        cdef dict table = self.table
         self.handle, self.value = handle, address(handle)
         self.created, self.created_at, self.allocator = site, tick(), allocator
         if self.kind is not FENCE:  # A submit with a tracked fence costs a second vkQueueSubmit.
@@ -88,7 +91,7 @@ cdef class ObjectBase(Node):
     # Destruction
 
     cpdef leave_table(self, site):
-        cdef dict table = self.device.live[self.kind]
+        cdef dict table = self.table
         self.destroyed, self.destroyed_at = site, tick()
         if table.get(self.value) is not self:
             self.device.foreign.pop((self.kind, self.value), None)
@@ -99,7 +102,7 @@ cdef class ObjectBase(Node):
 
     cpdef end(self, given, site):
         self.leave_table(site)
-        remember_destroyed(given, self.device.live[self.kind], self.kind, self.created, site)
+        remember_destroyed(given, self.table, self.kind, self.created, site)
         if self.created is None:
             site.foreign[self.kind.type_name] += 1
         self.destroy(site)
@@ -111,7 +114,7 @@ cdef class ObjectBase(Node):
             device.give_up_optional_for(self.size)
         if graph.records and self.may_be_recorded():
             if graph.retain(self):
-                (<dict>device.dying[self.kind])[self.value] = self
+                self.note_dying()
                 if self.destroy_promptly and not self.certain_retainers:
                     self.give_up_possible_uses()
                 if graph.optional:
@@ -222,13 +225,18 @@ cdef class ObjectBase(Node):
                 self.resource.retire(after)
         except ClosedError:
             return
-        (<dict>device.dying[self.kind])[self.value] = self
+        self.note_dying()
         if self.outbox is not None:
             self.outbox.add(self)
             return
         device.retired.append(self)
         if not points:  # Otherwise the next poll does it.
             device.retired.prune()
+
+    cdef int note_dying(self) except -1:
+        self.is_dying = True
+        (<dict>self.device.dying[self.kind])[self.value] = self
+        return 0
 
     cdef bint may_be_destroyed_here(self) except -1:
         return self.outbox is None
@@ -238,9 +246,11 @@ cdef class ObjectBase(Node):
         self.outbox = outbox
 
     cpdef forget(self):
-        cdef dict dying = self.device.dying[self.kind]
-        if dying.get(self.value) is self:
-            del dying[self.value]
+        cdef dict dying
+        if self.is_dying:
+            dying = self.device.dying[self.kind]
+            if dying.get(self.value) is self:
+                del dying[self.value]
         self.unmark_stale()
 
     cdef int mark_stale(self, dict users, bint only_certain) except -1:

@@ -49,13 +49,14 @@ cdef class ChildBase(ObjectBase):
 
     cdef readonly PoolBase pool  # None if other code made it, until it is freed.
     cdef public tuple needs  # Pairs of a descriptor type and a count.
-    cdef long freeing_thread  # While the program's free of it runs, which has the pool to itself.
+    # While the program's free of it runs, which has the pool to itself.
+    cdef size_t freeing_thread
 
     def __cinit__(self):
         self.needs = ()
 
     cpdef join(self, PoolBase pool):
-        self.leave_pool()
+        ChildBase.leave_pool(self)
         self.pool, self.outbox = pool, pool.pending_frees
         pool.children[self] = None
         count_descriptors(pool.descriptors, self.needs, 1)
@@ -66,17 +67,20 @@ cdef class ChildBase(ObjectBase):
         if pool is None or pool.children.pop(self, False) is False:
             return
         count_descriptors(pool.descriptors, self.needs, -1)
-        if pool.freed.pop(self, False) is not False:
+        if self.is_dying and pool.freed.pop(self, False) is not False:
             count_descriptors(pool.freed_descriptors, self.needs, -1)
             pool.unsorted.pop(self, None)
 
-    cpdef end(self, given, site):
-        self.pool.freed[self] = None
-        count_descriptors(self.pool.freed_descriptors, self.needs, 1)
-        ObjectBase.end(self, given, site)
+    cdef int note_dying(self) except -1:
+        if self in self.pool.children and self not in self.pool.freed:
+            self.pool.freed[self] = None
+            count_descriptors(self.pool.freed_descriptors, self.needs, 1)
+        if self.retainers is None and self in self.pool.children:
+            self.pool.unsorted[self] = None
+        return ObjectBase.note_dying(self)
 
     cdef bint may_be_destroyed_here(self) except -1:
-        return self.freeing_thread == PyThread_get_thread_ident()
+        return self.freeing_thread == <size_t>PyThread_get_thread_ident()
 
     cpdef retire(self, list points):
         if self.pool is None or self not in self.pool.children:
@@ -84,12 +88,10 @@ cdef class ChildBase(ObjectBase):
         try:
             ObjectBase.retire(self, points)
         except AlreadyRetiredError:  # Another thread has reset its pool.
-            return
-        if self in self.pool.children:
-            self.pool.unsorted[self] = None
+            pass
 
     cpdef forget(self):
-        self.leave_pool()
+        ChildBase.leave_pool(self)
         ObjectBase.forget(self)
 
     @property
@@ -185,7 +187,7 @@ def handle_allocate(Call call not None):
             return result
     for index, new in enumerate(made):
         handle = out[index]
-        stale = (<dict>device.live[kind]).get(address(handle))
+        stale = new.table.get(address(handle))
         if stale is not None:  # It was freed unseen.
             stale.go_with_pool(site)
         ChildBase.join(new, pool)

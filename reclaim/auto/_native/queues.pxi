@@ -28,6 +28,7 @@ cdef class QueueBase:
     cdef object value  # Of the VkQueue.
     cdef object acquire, release  # Of the queue's lock.
     cdef public bint is_internally_synchronized
+    cdef bint is_alone  # It is its device's only signaller.
     cdef public QueueBase binds  # Its sparse binds, from the first on.
 
     cdef readonly object point  # Its latest.
@@ -59,6 +60,7 @@ cdef class QueueBase:
         self.unseen_uses = self.address_work = NO_USES
         self.presents = set()
         device.signallers.append(self)
+        (<QueueBase>device.signallers[0]).is_alone = len(device.signallers) == 1
 
     cpdef bint has_reached(self, point) except -1:
         cdef uint64_t value = point.value

@@ -24,6 +24,7 @@ cdef class Reach:
         """`stack` has the objects and records of the submit, and is used up."""
         cdef Node node
         while stack:
+            visit(1)
             node = stack.pop()
             if not note_reached(node, queue, uses):
                 continue
@@ -54,6 +55,7 @@ cdef class Reach:
             if <uint64_t>value > queue.awaited:
                 return reason
         while self.mapped_and_reached:
+            visit(1)
             memory = self.mapped_and_reached.popitem()[0]
             if is_unawaited(memory.reached_by):
                 self.mapped_and_reached[memory] = None

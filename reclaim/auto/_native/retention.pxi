@@ -67,6 +67,7 @@ cdef list added_after(objects, uint64_t moment):
     for each, added in reversed(objects.items()):
         if <uint64_t>added <= moment:
             break
+        visit(1)
         found.append(each)
     return found
 
@@ -209,6 +210,7 @@ cdef class Graph:
         return 0
 
     cdef int add(self, Retainer retainer, ObjectBase destroyed) except -1:
+        visit(1)
         if destroyed.retainers is None:
             destroyed.retainers = set()
             self.retained[destroyed] = None
@@ -222,6 +224,7 @@ cdef class Graph:
 
     cdef int remove(self, Retainer retainer, ObjectBase destroyed) except -1:
         """It stays among the `retained`, until `without_other_cause` has looked at it."""
+        visit(1)
         del retainer.objects[destroyed]
         destroyed.retainers.remove(retainer)
         destroyed.certain_retainers -= retainer.is_certain
@@ -278,6 +281,7 @@ cdef class Graph:
         """It is no longer open."""
         cdef Node each
         record.is_open = False
+        visit(len(record.uses))
         for each in record.uses:
             del each.open_records[record]
             if each.possible_retainer is not None:
@@ -362,6 +366,7 @@ cdef class Graph:
             if isinstance(node, ObjectBase) and (<ObjectBase>node).retainers:
                 self.leave_retainers_out_of_reach(<ObjectBase>node)
                 released.append(node)
+            visit(len(node.uses))
             for each in node.uses:
                 if each not in seen:
                     seen.add(each)
@@ -371,6 +376,7 @@ cdef class Graph:
     cdef int leave_retainers_out_of_reach(self, ObjectBase destroyed) except -1:
         cdef dict users = transitive_users(destroyed, self.executed)
         cdef Retainer retainer
+        visit(len(destroyed.retainers))
         for retainer in list(destroyed.retainers):
             if retainer.node is not None:
                 is_reached = retainer.node in users
@@ -431,6 +437,7 @@ cdef int prepare_new_use(ObjectBase user) except -1:
     """
     cdef ObjectBase each
     cdef bint paused
+    visit(len(user.stale))
     for each, is_certain in list(user.stale.items()):
         if each.retainers is None:
             each.destroy_before_new_use(is_certain)
