@@ -1,4 +1,4 @@
-"""Ctrl-C at any point of `reclaim.auto`: no old bytes, no early destroy, and no queue left locked."""
+"""Ctrl-C at any point of `reclaim.auto`: no old bytes, no early destroy, no queue left locked."""
 
 import pytest
 import vulkan
