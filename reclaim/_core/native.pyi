@@ -387,8 +387,8 @@ class BellRef:
 class EngineRef:
     runtime: Any
     on_pool_named: Callable[[PoolRef], None]
-    before_track: Callable[[Kind, int], object] | None
-    """Gets the kind and handle of each object that the user tracks or creates."""
+    before_track: Callable[[Any, int], object] | None
+    """Gets the Resource and handle of each object that the user tracks or creates."""
     before_submit: Callable[[int], object] | None
     """Gets the VkQueue of each submit of the user's, before the queue is locked."""
     after_submit: Callable[[int, Any], object] | None

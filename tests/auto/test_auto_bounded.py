@@ -3,7 +3,7 @@
 import pytest
 import vulkan
 from bindless import Table
-from tutorial import FIVE_QUEUES, SIZE
+from tutorial import FIVE_QUEUES, SIZE, Kernel
 
 from reclaim import Config, Kind
 from reclaim import auto as vk
@@ -187,3 +187,33 @@ def test_the_records_of_garbage_that_goes_out_of_turn_are_forgotten(make):
             each.try_destroy_now()
         app.state.poll_queues()
     assert len(stuck) < 100
+
+
+@pytest.mark.parametrize("other_sets", [0, 40])
+def test_a_set_keeps_nothing_for_certain_that_it_no_longer_names(make, other_sets):
+    app, table = make()
+    kernel, spare = Kernel(app, sets=1 + other_sets), app.begin(app.pool)
+    lasting = kernel.allocate(app.buffer()[0])
+    table.dispatch(spare)
+    kernel.dispatch(spare, lasting)
+    for slot in range(30):
+        piece = table.reached_by("table", slot, PIECE)
+        kernel.update(lasting, piece[0])
+        others = [kernel.allocate(piece[0]) for _ in range(other_sets)]
+        app.destroy_buffer(*piece)
+        kernel.update(lasting, app.buffer()[0])
+        for each in others:
+            kernel.free(each)
+        vk.vkResetCommandBuffer(app.record(lambda c: kernel.dispatch(c, lasting)), 0)
+    assert existing(app) <= 9
+
+
+def test_to_bind_a_set_that_once_named_an_object_does_not_end_its_possible_use(make):
+    app, table = make()
+    kernel, piece = Kernel(app), table.reached_by("address", 0, PIECE)
+    descriptors = kernel.allocate(piece[0])
+    app.hold(app.record(table.dispatch))
+    app.destroy_buffer(*piece)
+    kernel.update(descriptors, app.buffer()[0])
+    app.record(lambda commands: kernel.dispatch(commands, descriptors))
+    assert existing(app) == 1

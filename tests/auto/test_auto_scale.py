@@ -284,3 +284,18 @@ def test_allocating_from_a_pool_that_is_full_of_freed_sets(work_of, intercept, s
         frees_seen[0], app.due = None, size
 
     assert_no_growth(*(work_of(scenario, size) for size in (SMALL, LARGE)))
+
+
+@pytest.mark.parametrize("way", ["table", "address"])
+def test_one_submit_of_many_reusable_command_buffers_that_all_retain_much(work_of, way):
+    def scenario(app, size, measured):
+        table = Table(app, size)
+        garbage = [table.reached_by(way, slot) for slot in range(size)]
+        recorded = [app.record(table.dispatch, once=False) for _ in range(size)]
+        for each in garbage:
+            app.destroy_buffer(*each)
+        with measured():
+            vk.vkQueueSubmit(app.queue, 1, [vk.VkSubmitInfo(pCommandBuffers=recorded)], None)
+
+    small, large = (work_of(scenario, size)["vkQueueSubmit"] / size for size in (SMALL, LARGE))
+    assert large <= 1.25 * small

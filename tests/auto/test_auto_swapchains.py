@@ -1,10 +1,14 @@
 """No point covers a present, and a window may go right after its swapchain."""
 
+import threading
+
 import pytest
 from swapchain import PRESENTING, Window
 
 from reclaim import Config, Kind
 from reclaim import auto as vk
+
+from rig import PATIENCE, in_thread, outcome
 
 pytestmark = pytest.mark.usefixtures("headless_surface")
 
@@ -123,3 +127,21 @@ def test_a_creation_that_has_retired_its_old_swapchain_is_not_repeated(make_app)
         vk._vulkan._wrap_vkCreateSwapchainKHR(full)(app.device, info, None)
     assert attempts == [1]
     tear_down(window)
+
+
+def test_a_destroy_does_not_wait_for_another_threads_idle_wait(make_app, intercept):
+    app, is_waiting = make_app(**PRESENTING), threading.Event()
+    window = open_window(app)
+    window.frame()
+    vk.vkQueueWaitIdle(app.queue)
+    window.destroy_targets()
+    app.hold_queue()
+    intercept("vkQueueWaitIdle", lambda *_: is_waiting.set())
+    waiting = in_thread(vk.vkQueueWaitIdle, app.queue)
+    try:
+        assert is_waiting.wait(PATIENCE)
+        outcome(in_thread(window.destroy_swapchain, window.swapchain))
+    finally:
+        app.open_gate()
+    outcome(waiting)
+    window.destroy_surface()

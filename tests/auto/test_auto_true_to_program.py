@@ -223,3 +223,26 @@ def test_any_unknown_struct_makes_memory_external_for_both_rules(make_skipping, 
     assert app.state.engine.destroyed == 1
     app.wait_idle()
     assert app.real_waits == 1
+
+
+def test_what_a_reclaimer_has_taken_and_destroyed_leaves_the_graph(app):
+    memory = app.memory(vk.VkMemoryRequirements(4096, 0, 1))
+    for _ in range(400):
+        made = app.reclaimer.create(vk.vkCreateBuffer, INFO)
+        vk.vkBindBufferMemory(app.device, made.handle, memory, 0)
+        made.retire(NOW)
+        app.reclaimer.drain_sync(PATIENCE)
+    assert len(app.state.live[Kind.DEVICE_MEMORY][address(memory)].users) < 100
+
+
+@pytest.mark.parametrize("layer", ["no layer"], indirect=True)
+def test_secondaries_that_execute_each_other_do_not_keep_their_own_pool(app, intercept):
+    intercept("vkCmdExecuteCommands", lambda *_: False)  # Few drivers allow the nesting.
+    pool, inner = app.command_pool(), None
+    for _ in range(3):
+        outer = app.begin(pool, secondary=True)
+        if inner:
+            vk.vkCmdExecuteCommands(outer, 1, [inner])
+        vk.vkEndCommandBuffer(inner := outer)
+    vk.vkDestroyCommandPool(app.device, pool, None)
+    assert app.destroys(pool) == [1]

@@ -288,3 +288,13 @@ def test_a_full_pool_and_a_device_limit_flush_before_the_driver_is_asked(make_sk
     app.state.limits[Kind.DEVICE_MEMORY] = 3
     with flushing(app):
         app.buffer()
+
+
+def test_a_fence_that_is_reset_after_a_wait_for_finished_work_does_not_wait_for_later_work(app):
+    app.submit(fence=(fence := app.fence()))
+    vulkan.vkQueueWaitIdle(app.queue)
+    app.wait_idle()
+    vk.vkResetFences(app.device, 1, [fence])
+    app.hold()
+    assert status(vk.vkGetFenceStatus, app.device, fence) is vulkan.VkNotReady
+    app.submit(fence=fence)

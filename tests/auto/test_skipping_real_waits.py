@@ -4,6 +4,7 @@ import threading
 
 import pytest
 import vulkan
+from bindless import Table
 from leaning_programs import EVERYTHING
 from skipping import flushing, in_thread, skip_a_wait
 from swapchain import PRESENTING, Window
@@ -13,7 +14,7 @@ from reclaim import Reclaimer
 from reclaim import auto as vk
 from reclaim.auto._intercept.registry import TABLE
 
-from support import needs_exported_descriptors
+from support import needs_exported_descriptors, require_bindless
 
 ffi = vulkan.ffi
 
@@ -233,3 +234,27 @@ def test_a_second_thread_that_only_creates_and_records_does_not(app):
     skip_a_wait(app)
     in_thread(lambda: app.record(app.filling(app.buffer()[0])))
     skip_a_wait(app)
+
+
+def test_a_set_that_another_codes_template_wrote_may_reach_anything(app):
+    kernel, (buffer, _) = Kernel(app), app.buffer()
+    entry = vk.VkDescriptorUpdateTemplateEntry(0, 0, 1, kernel.type)
+    info = vk.VkDescriptorUpdateTemplateCreateInfo(
+        pDescriptorUpdateEntries=[entry], descriptorSetLayout=kernel.set_layout
+    )
+    template = vulkan.vkCreateDescriptorUpdateTemplate(app.device, info, None)
+    descriptors, data = kernel.allocate(), ffi.new("VkDescriptorBufferInfo *", (buffer, 0, SIZE))
+    vk.vkUpdateDescriptorSetWithTemplate(app.device, descriptors, template, data)
+    vk.vkDestroyDescriptorUpdateTemplate(app.device, template, None)
+    with flushing(app):
+        app.run(lambda commands: kernel.dispatch(commands, descriptors))
+
+
+def test_work_may_reach_what_is_put_in_its_table_after_the_submit(make_skipping, gpu):
+    require_bindless(gpu)
+    app = make_skipping(bindless=True)
+    table = Table(app, 1)
+    app.hold(app.record(table.dispatch))
+    app.map(table.reached_by("table", 0)[1])
+    with flushing(app):
+        app.wait_idle()

@@ -404,7 +404,7 @@ cdef ResourceBase track(
                 f"an owner must allow weak references, and {type(holder).__name__} does not"
             ) from None
     if owner.before_track is not None and is_users and not internal:
-        owner.before_track(resource.kind, handle.value)
+        owner.before_track(resource, handle.value)
     cdef bint has_released
     cdef Refusal refusal = engine_track(
         owner.engine, resource.tracked, &held.vector, is_created, recording_of(block), &has_released

@@ -59,8 +59,9 @@ class SetLayout(Object, kinds=[Kind.DESCRIPTOR_SET_LAYOUT]):
     bindless: tuple[range, ...] | None = None  # Ranges of slots. None if other code made it.
 
     def describe(self, info: Any) -> None:
-        self.uses_are_optional = True  # No shader need use its immutable samplers.
         bindings = elements(info.pBindings, info.bindingCount)
+        # No shader need use its immutable samplers.
+        self.uses_are_optional = any(each.pImmutableSamplers for each in bindings)
         flags = [0] * len(bindings)
         chained = find_in_chain(info, _FLAGS, "VkDescriptorSetLayoutBindingFlagsCreateInfo")
         if chained and chained.bindingCount:

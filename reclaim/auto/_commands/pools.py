@@ -82,10 +82,13 @@ class Pool(Object, PoolBase, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
         self.pending_frees = self.pending_frees or Outbox(self.device.engine, self.value)
 
     def destroy(self, site: Site) -> None:
-        # Otherwise a primary that can no longer be submitted would retain its own pool.
-        for child in list(self.children):
-            if isinstance(child, CommandBuffer) and not child.is_secondary:
-                child.reset()
+        # Otherwise a command buffer that can no longer be submitted would retain its own pool.
+        # A secondary can be, while another command buffer executes it.
+        left = [child for child in list(self.children) if isinstance(child, CommandBuffer)]
+        while unused := {each for each in left if not (each.is_secondary and each.is_recorded)}:
+            for each in filter(unused.__contains__, left):
+                each.reset()
+            left = [each for each in left if each not in unused]
         super().destroy(site)
 
     def finish(self, was_given_up: bool) -> bool:

@@ -12,6 +12,7 @@ from reclaim._errors import ReclaimError, ShutdownTimeoutError
 from reclaim._internal_api import EngineRef, on_attach, stay_open_at_exit, wait_for_all
 from reclaim._kinds import Kind
 from reclaim._reclaimer import Reclaimer
+from reclaim._resource import Resource
 from reclaim.auto._commands import features, swapchains
 from reclaim.auto._idle_waits.deferred import DeferredIdleWaits, unwatched
 from reclaim.auto._intercept.binding import elements, ffi, vk
@@ -113,9 +114,9 @@ def _note_reclaimer(device: int, engine: EngineRef) -> None:
 on_attach.append(functools.partial(with_tables, _note_reclaimer))
 
 
-def _disown(device: int, kind: Kind, value: int) -> None:
+def _disown(device: int, resource: Resource, value: int) -> None:
     if device in devices:
-        devices[device].disown(kind, value)
+        devices[device].disown(resource, value)
 
 
 def _before_submit_through_reclaimer(queue: int) -> None:

@@ -26,6 +26,7 @@ from reclaim.auto._state.objects import Object
 from reclaim.auto._state.outbox import Outbox
 
 _SUBOPTIMAL = 1000001003
+_LONGEST_LOCK_WAIT = 1.0
 
 _existing: set["Swapchain"] = set()
 # The destroys of surfaces that wait for their swapchains.
@@ -92,7 +93,9 @@ class Swapchain(Object, kinds=[Kind.SWAPCHAIN_KHR]):
         if not end_in_time(self.unfinished_uses(False), device.timeout):
             return
         for queue, record in list(self._presents.values()):
-            call_with_queues_locked([queue], _wait_for_present, (queue, record))
+            if _is_last_work(queue, record):
+                # Another thread may hold the lock in a wait for work that it has just submitted.
+                queue.call_if_free(_LONGEST_LOCK_WAIT, _wait_for_present, (queue, record))
         device.poll_queues()
         for each in device.garbage([Kind.FRAMEBUFFER, Kind.IMAGE_VIEW]):  # Some are its images'.
             each.try_destroy_now()
@@ -111,11 +114,15 @@ class Swapchain(Object, kinds=[Kind.SWAPCHAIN_KHR]):
             destroy()
 
 
-def _wait_for_present(queue: Queue, record: CommandRecord) -> None:
+def _is_last_work(queue: Queue, present: CommandRecord) -> bool:
+    has_binds = queue.binds is not None and not queue.binds.has_reached(queue.binds.point)
+    return present in queue.presents and queue.has_reached(queue.point) and not has_binds
+
+
+def _wait_for_present(queue: Queue, present: CommandRecord) -> None:
     """Only an idle wait covers a present, and it must not wait for later work."""
     point, presents = queue.point, list(queue.presents)
-    has_binds = queue.binds is not None and not queue.binds.has_reached(queue.binds.point)
-    if record in presents and queue.has_reached(point) and not has_binds:
+    if _is_last_work(queue, present):
         vk.lib.vkQueueWaitIdle(queue.handle)
         note_idle(queue, point, presents, False)
 

@@ -37,7 +37,6 @@ from reclaim.auto._state.device import Device, Queue
 from reclaim.auto._state.objects import Object
 
 MOST_AHEAD = 1024
-FOREVER = 2**64 - 1
 
 # By instance or device, a function that the program got from it and that has no hook.
 unwatched: dict[int, str] = {}
@@ -66,6 +65,7 @@ class DeferredIdleWaits:
         # The last on each queue, which stands for those before it. Replaced, and never changed.
         self._skipped: dict[Queue, _Skipped] = {}
         self._skipped_at = 0  # The tick of the latest.
+        self._barriers: dict[Queue, int] = {}  # The value of the last one on each queue.
         self._needed_until: dict[QueueBase, int] = {}  # What the waits that were needed cover.
         self._ahead: collections.deque[list[Point]] = collections.deque()
         # By queue, the highest value of each semaphore that its work waits for, and its point.
@@ -155,11 +155,15 @@ class DeferredIdleWaits:
         """Put later submits after the work. Returns False if the driver refuses."""
         try:
             for queue in queues:
-                if queue.point is queue.last_submit and not queue.has_reached(queue.point):
-                    queue.submit_barrier()
+                self._add_barrier(queue)
         except ReclaimError:
             return False
         return True
+
+    def _add_barrier(self, queue: Queue) -> None:
+        if queue.point is queue.last_submit and queue.point.value > queue.awaited:
+            queue.submit_barrier()
+            self._barriers[queue] = queue.point.value
 
     def note_thread(self, command: str) -> None:
         """Call before each submit, idle wait and semaphore call."""
@@ -213,18 +217,20 @@ class DeferredIdleWaits:
             elif uses:
                 self._flush(uses, _here(need))
 
-    def flush_for_fence(self, fence: Fence, need: str, *, call_waits_anyway: bool = False) -> None:
+    def flush_for_fence(self, fence: Fence, need: str) -> None:
         queue, point = fence.queue, fence.point
-        if point is None or point.value > queue.submitted_before_skip or call_waits_anyway:
+        if point is None or point.value > queue.submitted_before_skip:
             return
         if self._is_beyond_own_wait(queue, point):
             self.flush(need)
             return
         if point.value > queue.awaited:
             self._flush({queue: point}, _here(need))
-        # A point does not cover its own fence, but the next one does.
-        if queue.point.value > point.value and not fence.is_signalled():
+        # A point does not cover its own fence, but the next one does. If the skipped wait has no
+        # next point, the queue was idle, and the wait was made after all.
+        if point.value < self._barriers.get(queue, 0) and not fence.is_signalled():
             self._wait([queue.timeline.at(point.value + 1)], self._skipped[queue].total)
+        fence.note_signalled()
 
     def make_room(self, size: int) -> None:
         """Call before a destroy that adds `size` bytes of garbage. No wait counts as needed."""

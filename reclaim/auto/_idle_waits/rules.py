@@ -9,7 +9,7 @@ from typing import Any
 
 from reclaim._kinds import Kind
 from reclaim.auto._commands.queues import Semaphore
-from reclaim.auto._idle_waits.deferred import FOREVER, DeferredIdleWaits
+from reclaim.auto._idle_waits.deferred import DeferredIdleWaits
 from reclaim.auto._intercept.binding import elements, find_in_chain, vk
 from reclaim.auto._native.compiled import Call, address, current_site, queues
 from reclaim.auto._state.objects import Object
@@ -17,6 +17,7 @@ from reclaim.auto._state.objects import Object
 Afterwards = Callable[[Any], None]
 Rule = Callable[[DeferredIdleWaits, Call], Afterwards | None]
 
+_FOREVER = 2**64 - 1
 _UNFILLED = "a buffer, image or descriptor set that other code has bound or written"
 
 
@@ -43,8 +44,8 @@ def flush_for_budget(waits: DeferredIdleWaits, call: Call) -> None:
 
 
 def wait_for_fences(waits: DeferredIdleWaits, call: Call) -> None:
-    for fence in _named(waits, call):
-        waits.flush_for_fence(fence, call.name, call_waits_anyway=call.args[4] == FOREVER)
+    if call.args[4] != _FOREVER:  # Otherwise it cannot tell that the wait was skipped.
+        use_fences(waits, call)
 
 
 def use_fences(waits: DeferredIdleWaits, call: Call) -> None:
@@ -118,7 +119,8 @@ def update_sets(waits: DeferredIdleWaits, call: Call) -> None:
 
 
 def update_with_template(waits: DeferredIdleWaits, call: Call) -> None:
-    _write(waits, call, _named(waits, call)[0])
+    target, template = _named(waits, call)
+    _write(waits, call, target, template)  # One that other code made writes what we cannot see.
 
 
 def _write(
@@ -126,7 +128,7 @@ def _write(
 ) -> None:
     waits.flush_for([target], call.name)
     if source and source.host_visible:
-        target.set_host_visible("descriptors from a set that other code has written")
+        target.set_host_visible("descriptors from a set or template that other code made")
     else:
         _fill([target])
 

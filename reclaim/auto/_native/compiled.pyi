@@ -149,6 +149,7 @@ class ObjectBase(Node):
 
         If it `was_given_up`, its possible uses do not count.
         """
+    def leave_graph(self) -> int: ...
     def retire(self, points: list[Point]) -> None: ...
     def forget(self) -> None:
         """It is gone."""
@@ -343,6 +344,10 @@ class QueueBase:
     def note_awaited(self, point: Point) -> None: ...
     def retain_fence(self) -> None:
         """Call before the destroy of `fence`, to retain it until the next point or idle wait."""
+    def call_if_free(
+        self, timeout: float, function: Callable[..., object], args: tuple[Any, ...]
+    ) -> None:
+        """Call it with the queue's lock, unless that cannot be had in time."""
     def submit(self, count: int, first: int, fence: Any, named: list[Any]) -> int | None:
         """The VkResult, or None if the reclaimer is closed. The call names these objects."""
     def bind_sparse(self, call: Call, args: tuple[Any, ...], value: int, named: list[Any]) -> int:

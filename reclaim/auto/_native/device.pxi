@@ -159,11 +159,11 @@ cdef class DeviceBase:
     cdef int give_up_optional_for(self, uint64_t size) except -1:
         """The oldest go first: the longer ago the destroy, the likelier that it was right."""
         while self.graph.optional and DeviceBase.would_exceed_limits(self, size):
-            (<ObjectBase>next(iter(self.graph.optional))).give_up_possible_uses()
+            self.graph.give_up_possible_uses(next(iter(self.graph.optional)))
         return 0
 
     def give_up_optional(self):
         cdef bint had_any = len(self.graph.optional) > 0
         while self.graph.optional:
-            (<ObjectBase>next(iter(self.graph.optional))).give_up_possible_uses()
+            self.graph.give_up_possible_uses(next(iter(self.graph.optional)))
         return had_any

@@ -61,9 +61,10 @@ cdef class Node:
     cdef readonly dict last_uses
     cdef dict possible_uses  # The same for possible uses, which its former users have left it.
 
-    # The objects beneath it that the program has destroyed and that still exist, each with whether
-    # it uses them for certain.
+    # The objects beneath it that the program has destroyed and that still exist, each with the tick
+    # at which it was found to use them for certain, or 0. A later `edge_dropped_at` voids that.
     cdef dict stale
+    cdef uint64_t edge_dropped_at
 
     # What is retained for its `open_records`. See retention.pxi.
     cdef Retainer certain_retainer, possible_retainer
@@ -145,6 +146,7 @@ cdef list drop_edges(Node user, list used, dict certain, dict possible):
     """Undo one `link`. Returns the nodes that `user` no longer uses at all."""
     cdef list dropped = []
     cdef Node each
+    user.edge_dropped_at = tick()
     for each in used:
         count = user.uses.get(each, 0)
         if count > 1:

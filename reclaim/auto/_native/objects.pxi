@@ -35,6 +35,8 @@ cdef class ObjectBase(Node):
     cdef set retainers
     cdef Py_ssize_t certain_retainers
     cdef uint64_t first_address  # The earliest `addressed` among the nodes that reach it.
+    cdef int take_overs  # How many reusable records have taken it for a possible use.
+    cdef bint may_have_lost_a_user  # So that some of its retainers may no longer need it.
     cdef bint was_reported_early
 
     # With `skip_idle_waits`: why a wait for work that reaches it must be real. See reach.pxi.
@@ -94,7 +96,8 @@ cdef class ObjectBase(Node):
         cdef dict table = self.table
         self.destroyed, self.destroyed_at = site, tick()
         if table.get(self.value) is not self:
-            self.device.foreign.pop((self.kind, self.value), None)
+            if self.device.foreign.get((self.kind, self.value)) is self:
+                self.device.foreign.pop((self.kind, self.value), None)
         elif self.older is None:
             del table[self.value]
         else:
@@ -116,7 +119,7 @@ cdef class ObjectBase(Node):
             if graph.retain(self):
                 self.note_dying()
                 if self.destroy_promptly and not self.certain_retainers:
-                    self.give_up_possible_uses()
+                    graph.give_up_possible_uses(self)
                 if graph.optional:
                     device.give_up_optional_for(0)
                 return
@@ -125,12 +128,6 @@ cdef class ObjectBase(Node):
 
     cdef inline bint may_be_recorded(self) except -1:
         return bool(self.open_records or self.users or self.secondaries) or self.addressed
-
-    cdef int give_up_possible_uses(self) except -1:
-        if self.device.graph.release_optional(self):
-            self.destroyed.believed[self.kind.type_name] += 1
-            self.finish(True)
-        return 0
 
     cpdef bint finish(self, bint was_given_up) except -1:
         cdef DeviceBase device = self.device
@@ -143,7 +140,7 @@ cdef class ObjectBase(Node):
                     self.report_if_believed()
             elif self.waits_only_for_its_uses:
                 points = self.unfinished_uses(False)
-        self.leave_graph()
+        ObjectBase.leave_graph(self)
         self.retire(points)
         return len(points) > 0
 
@@ -190,7 +187,7 @@ cdef class ObjectBase(Node):
                 self.destroyed.believed[self.kind.type_name] += 1
                 return
 
-    cdef int leave_graph(self) except -1:
+    cpdef int leave_graph(self) except -1:
         cdef Node each
         if self.host_visible is not None or self.mapping is not None:
             self.set_host_visible(None)
@@ -261,7 +258,7 @@ cdef class ObjectBase(Node):
             if each is not self and (is_certain or not only_certain):
                 if each.stale is None:
                     each.stale = {}
-                each.stale[self] = is_certain
+                each.stale[self] = tick() if is_certain else 0
                 self.stale_in.append(each)
         return 0
 

@@ -169,7 +169,7 @@ cdef list new_children(Call call, DeviceBase device, kind, list layouts):
 def handle_allocate(Call call not None):
     """vkAllocateCommandBuffers and vkAllocateDescriptorSets."""
     cdef DeviceBase device = DEVICES.get(call.first)
-    cdef ChildBase new, stale
+    cdef ChildBase new, freed_unseen
     if device is None:
         return call.hook.run(call.args)
     kind, site, out = call.command.makes, current_site(), call.args[2]
@@ -187,9 +187,9 @@ def handle_allocate(Call call not None):
             return result
     for index, new in enumerate(made):
         handle = out[index]
-        stale = new.table.get(address(handle))
-        if stale is not None:  # It was freed unseen.
-            stale.go_with_pool(site)
+        freed_unseen = new.table.get(address(handle))
+        if freed_unseen is not None:
+            freed_unseen.go_with_pool(site)
         ChildBase.join(new, pool)
         new.enter(handle, site, None)
         if layouts:

@@ -101,7 +101,7 @@ cdef class QueueBase:
             self.fence_record = self.device.graph.begin("the last submit of its queue")
         self.fence_record.add_use(self.fence)
 
-    cdef bint lock(self) except -1:
+    cdef bint take_lock(self) except -1:
         """Returns False in a forked child, where the lock may be held for ever."""
         if not self.acquire(False):
             if self.device.engine.closed:
@@ -109,12 +109,21 @@ cdef class QueueBase:
             self.acquire()
         return True
 
+    def call_if_free(self, double timeout, function, tuple args not None):
+        if self.acquire(True, timeout):
+            try:
+                function(*args)
+            finally:
+                self.release()
+
     cpdef submit(self, count, first, fence, list named):
-        if not self.lock():
+        if not self.take_lock():
             return None
         try:
+            # First: once the work has ended, another thread may begin a command buffer again.
+            records = records_in(named)
             point = submit_batches(self.timeline, self.value, count, first, fence)
-            released = self.note_submit(point, named)
+            released = self.note_submit(point, named, records)
         except ClosedError:
             return None
         except ReclaimError as error:
@@ -129,18 +138,17 @@ cdef class QueueBase:
     def bind_sparse(self, Call call not None, tuple args not None, value, list named not None):
         result = call.hook.run(args)
         if result == VK_SUCCESS:
-            self.after_submit(self.note_submit(self.timeline.at(value), named))
+            self.after_submit(self.note_submit(self.timeline.at(value), named, []))
         return result
 
     def submit_barrier(self):
         point = submit_barrier(self.timeline, self.value)
         self.after_submit(self.note_point(point, []))
 
-    cdef list note_submit(self, point, list named):
+    cdef list note_submit(self, point, list named, list records):
         """Returns the objects that were retained only until now."""
-        cdef Graph graph = self.device.graph
         cdef dict uses = {self: point}
-        cdef list records = [], released = []
+        cdef list released = []
         cdef ObjectBase each
         cdef CommandRecord record
         cdef FenceBase fence = None
@@ -149,9 +157,7 @@ cdef class QueueBase:
             self.last_submit, self.submitted_at = point, tick()
             for each in named:
                 each.last_uses = with_latest(each.last_uses, self, uses)
-                if each.kind is COMMAND_BUFFER:
-                    self.find_records(<CommandBufferBase?>each, uses, records)
-                elif each.kind is FENCE:
+                if each.kind is FENCE:
                     fence = each
             for record in records:
                 self.note_record(record, uses, released)
@@ -164,27 +170,17 @@ cdef class QueueBase:
         finally:
             resume_collector(paused)
 
-    cdef int find_records(self, CommandBufferBase commands, dict uses, list records) except -1:
-        if commands.record is None:
-            self.note_unseen(uses)
-        else:
-            records.append(commands.record)
-            records.extend(commands.record.executed or ())
-        return 0
-
     cdef int note_record(self, CommandRecord record, dict uses, list released) except -1:
-        if record.has_unseen_commands or not record.is_ended:
-            self.note_unseen(uses)
+        if record is None or record.has_unseen_commands or not record.is_ended:
+            self.unseen_uses, self.unseen_at = uses, self.submitted_at
+        if record is None:
+            return 0
         if record.follows_addresses:
             self.address_work, self.address_work_at = uses, self.submitted_at
         record.note_submit(self, uses)
         if record.is_open:
             record.note_first_submit(self, uses)
             self.device.graph.submitted(record, released)
-        return 0
-
-    cdef inline int note_unseen(self, dict uses) except -1:
-        self.unseen_uses, self.unseen_at = uses, self.submitted_at
         return 0
 
     cdef list note_point(self, point, list released):
@@ -211,6 +207,19 @@ cdef class QueueBase:
         finish_all(released)
         self.device.run_pending_destroys_if_any()
         return 0
+
+
+cdef list records_in(list named):
+    """Those of a submit's command buffers, with None for each that other code has recorded."""
+    cdef list records = []
+    cdef CommandRecord record
+    for each in named:
+        if isinstance(each, CommandBufferBase):
+            record = (<CommandBufferBase>each).record
+            records.append(record)
+            if record is not None and record.executed is not None:
+                records.extend(record.executed)
+    return records
 
 
 def handle_submit(submit_several, Call call not None):
@@ -254,6 +263,5 @@ def note_submit_through_reclaimer(queue_value, point):
         queue = QUEUES.get(queue_value)
         if queue is not None:
             queue.device.has_submits_through_reclaimer = True
-            released = queue.note_submit(point, [])
-            queue.note_unseen({queue: point})
+            released = queue.note_submit(point, [], [None])
             finish_all(released)

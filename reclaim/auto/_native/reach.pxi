@@ -26,16 +26,16 @@ cdef class Reach:
         while stack:
             visit(1)
             node = stack.pop()
-            if not note_reached(node, queue, uses):
+            if node is None or not note_reached(node, queue, uses):
                 continue
             if isinstance(node, ObjectBase):
                 self.note_host_visible(<ObjectBase>node)
             elif isinstance(node, CommandRecord) and (<CommandRecord>node).follows_addresses:
                 note_reached(self.address_work, queue, uses)
-            if not node.uses_are_optional:
-                stack.extend(node.uses)
-            elif node.uses or not isinstance(node, ObjectBase):  # A table may be filled later.
+            if node.uses_are_optional:  # Even if it is empty, since it may be filled later.
                 note_reached(self.table_work, queue, uses)
+            else:
+                stack.extend(node.uses)
         return 0
 
     cdef int note_host_visible(self, ObjectBase each) except -1:

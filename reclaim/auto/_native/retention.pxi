@@ -10,7 +10,8 @@
 #   a submit does not depend on how many they are. A certain use lasts while any of them is open.
 #   A possible use lasts while one is open that named the node before the destroy, or a program
 #   that always has a record open would retain the object for ever.
-# - A reusable record takes objects into retainers of its own at its first submit.
+# - A reusable record takes objects into retainers of its own at its first submit. For a possible
+#   use, only the first few records do, or the cost would be that of all records times all objects.
 # - Of the open records that may follow an object's address, one takes it into its own retainer.
 #   When the last retainer lets go, all causes are looked for again, which finds the next.
 #
@@ -22,7 +23,8 @@ cdef frozenset MAY_GO_BEFORE_THE_SUBMIT = frozenset(
 )
 
 cdef enum:
-    MOST_USERS_CHECKED_AGAIN = 32
+    MOST_USERS_CHECKED_AT_ONCE = 32
+    MOST_TAKE_OVERS = 16
 
 
 @cython.final
@@ -33,6 +35,7 @@ cdef class Retainer:
     cdef CommandRecord record
     cdef bint is_certain
     cdef object objects  # In the order of their coming, each with the tick of that.
+    cdef object to_take_over  # The same, less those that enough reusable records have taken.
     cdef uint64_t reported  # The summary has counted those that came before this tick.
 
     cdef records(self):
@@ -42,6 +45,8 @@ cdef class Retainer:
 cdef Retainer retainer_new(Node node, CommandRecord record, bint is_certain):
     cdef Retainer made = Retainer.__new__(Retainer)
     made.node, made.record, made.is_certain, made.objects = node, record, is_certain, OrderedDict()
+    if node is not None and not is_certain:
+        made.to_take_over = OrderedDict()
     return made
 
 
@@ -99,7 +104,7 @@ cdef class Graph:
     cdef readonly dict retained  # As keys, in the order of their destroys.
     cdef readonly uint64_t retained_bytes
     cdef object optional  # As keys, oldest first.
-    cdef object retained_with_address  # Oldest first, each with the tick of its coming.
+    cdef object retained_with_address  # Like a retainer's `to_take_over`.
     cdef uint64_t latest_address  # The tick at which the program last took a new address.
     # An open record that follows addresses has an entry for its first command after each new one.
     cdef list address_ticks, address_records
@@ -206,7 +211,8 @@ cdef class Graph:
             # The middle one, so that it moves few times if the records go oldest or newest first.
             self.add(own_retainer(self.address_records[(start + end) // 2], False), destroyed)
             destroyed.first_address = addressed
-            self.retained_with_address.setdefault(destroyed, tick())
+            if destroyed.take_overs < MOST_TAKE_OVERS:
+                self.retained_with_address.setdefault(destroyed, tick())
         return 0
 
     cdef int add(self, Retainer retainer, ObjectBase destroyed) except -1:
@@ -219,6 +225,8 @@ cdef class Graph:
             destroyed.retainers.add(retainer)
             destroyed.certain_retainers += retainer.is_certain
             retainer.objects[destroyed] = tick()
+            if retainer.to_take_over is not None:
+                retainer.to_take_over[destroyed] = tick()
             self.update_optional(destroyed)
         return 0
 
@@ -226,13 +234,15 @@ cdef class Graph:
         """It stays among the `retained`, until `without_other_cause` has looked at it."""
         visit(1)
         del retainer.objects[destroyed]
+        if retainer.to_take_over is not None:
+            retainer.to_take_over.pop(destroyed, None)
         destroyed.retainers.remove(retainer)
         destroyed.certain_retainers -= retainer.is_certain
         self.update_optional(destroyed)
         return 0
 
     cdef inline int update_optional(self, ObjectBase destroyed) except -1:
-        if destroyed.certain_retainers:
+        if destroyed.certain_retainers and not destroyed.may_have_lost_a_user:
             self.optional.pop(destroyed, None)
         else:
             self.optional[destroyed] = None
@@ -253,7 +263,9 @@ cdef class Graph:
         if record.is_reusable and record.address_ticks:
             for destroyed in added_after(self.retained_with_address, record.address_ticks[0]):
                 if destroyed.first_address < record.address_ticks[-1]:
-                    self.add_if_destroyed_after(record, destroyed, record.address_ticks[0])
+                    self.take_over_possible(
+                        record, destroyed, record.address_ticks[0], self.retained_with_address
+                    )
         self.close(record, released)
         if not record.is_reusable or (
             record.own_certain_retainer is None and record.own_possible_retainer is None
@@ -266,15 +278,19 @@ cdef class Graph:
             for destroyed in list(node.certain_retainer.objects):
                 self.add(own_retainer(record, True), destroyed)
         if node.possible_retainer is not None:
-            for destroyed in added_after(node.possible_retainer.objects, named_at):
-                self.add_if_destroyed_after(record, destroyed, named_at)
+            candidates = node.possible_retainer.to_take_over
+            for destroyed in added_after(candidates, named_at):
+                self.take_over_possible(record, destroyed, named_at, candidates)
         return 0
 
-    cdef int add_if_destroyed_after(
-        self, CommandRecord record, ObjectBase destroyed, uint64_t moment
+    cdef int take_over_possible(
+        self, CommandRecord record, ObjectBase destroyed, uint64_t named_at, candidates
     ) except -1:
-        if destroyed.destroyed_at > moment:
+        if destroyed.destroyed_at > named_at:
             self.add(own_retainer(record, False), destroyed)
+            destroyed.take_overs += 1
+            if destroyed.take_overs >= MOST_TAKE_OVERS:
+                del candidates[destroyed]
         return 0
 
     cdef int close(self, CommandRecord record, list released) except -1:
@@ -356,18 +372,21 @@ cdef class Graph:
     cdef list after_dropped_edges(self, list nodes):
         """`without_other_cause`, for what was retained through edges to `nodes` that are gone."""
         cdef list released = []
-        cdef set seen = set(nodes)
+        cdef set seen = set(nodes), beneath_many = set()
         cdef Node node
         for node in nodes:  # The list grows as it is walked.
-            # What has many other users is likely to be needed still, and is slow to check. It is
-            # checked when those have become few, or else goes with its records.
-            if len(node.users) > MOST_USERS_CHECKED_AGAIN:
-                continue
+            is_slow_to_check = len(node.users) > MOST_USERS_CHECKED_AT_ONCE or node in beneath_many
             if isinstance(node, ObjectBase) and (<ObjectBase>node).retainers:
-                self.leave_retainers_out_of_reach(<ObjectBase>node)
-                released.append(node)
+                if is_slow_to_check:  # So it is checked only when room is short.
+                    (<ObjectBase>node).may_have_lost_a_user = True
+                    self.update_optional(<ObjectBase>node)
+                else:
+                    self.leave_retainers_out_of_reach(<ObjectBase>node)
+                    released.append(node)
             visit(len(node.uses))
             for each in node.uses:
+                if is_slow_to_check:
+                    beneath_many.add(each)
                 if each not in seen:
                     seen.add(each)
                     nodes.append(each)
@@ -376,6 +395,8 @@ cdef class Graph:
     cdef int leave_retainers_out_of_reach(self, ObjectBase destroyed) except -1:
         cdef dict users = transitive_users(destroyed, self.executed)
         cdef Retainer retainer
+        destroyed.may_have_lost_a_user = False
+        self.update_optional(destroyed)
         visit(len(destroyed.retainers))
         for retainer in list(destroyed.retainers):
             if retainer.node is not None:
@@ -388,17 +409,22 @@ cdef class Graph:
                 self.remove(retainer, destroyed)
         return 0
 
-    cdef bint release_optional(self, ObjectBase destroyed) except -1:
+    cdef int give_up_possible_uses(self, ObjectBase destroyed) except -1:
         """Release it, unless a certain use has come since its retainers were chosen."""
-        cdef bint paused = pause_collector()
+        cdef bint was_needed, paused = pause_collector()
         try:
+            if destroyed.may_have_lost_a_user:
+                self.leave_retainers_out_of_reach(destroyed)
             self.find_retainers(destroyed, transitive_users(destroyed, self.executed))
             if destroyed.certain_retainers:
-                return False
+                return 0
+            was_needed = len(destroyed.retainers) > 0
+            if was_needed:
+                destroyed.destroyed.believed[destroyed.kind.type_name] += 1
             self.release(destroyed)
-            return True
         finally:
             resume_collector(paused)
+        return destroyed.finish(was_needed)
 
     cdef set records_that_need(self, ObjectBase needed):
         cdef set records = set()
@@ -438,11 +464,14 @@ cdef int prepare_new_use(ObjectBase user) except -1:
     cdef ObjectBase each
     cdef bint paused
     visit(len(user.stale))
-    for each, is_certain in list(user.stale.items()):
+    for each, marked_at in list(user.stale.items()):
+        is_certain = <uint64_t>marked_at > user.edge_dropped_at
         if each.retainers is None:
             each.destroy_before_new_use(is_certain)
             each.unmark_stale()
-        elif user.open_records and each in user.stale:
+        elif not is_certain:
+            user.device.graph.retain(each)
+        elif user.open_records:
             paused = pause_collector()
             try:
                 user.device.graph.add(shared_retainer(user, True), each)

@@ -36,7 +36,7 @@ cpdef call_with_queues_locked(list locked, function, tuple args):
     try:
         for queue in locked:
             # Another thread may submit to such a queue while this one waits for it.
-            if not queue.is_internally_synchronized and queue.lock():
+            if not queue.is_internally_synchronized and queue.take_lock():
                 taken.append(queue)
         return function(*args)
     finally:

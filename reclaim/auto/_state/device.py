@@ -6,9 +6,10 @@ import weakref
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from reclaim._internal_api import HALTED, engine_of, track_with_name
+from reclaim._internal_api import HALTED, engine_of, is_waiting, track_with_name
 from reclaim._kinds import Kind
 from reclaim._reclaimer import Reclaimer
+from reclaim._resource import Resource
 from reclaim.auto._intercept.binding import dispatch_key, ffi
 from reclaim.auto._native.compiled import (
     Call,
@@ -56,6 +57,8 @@ class Device(DeviceBase):
         self.key = dispatch_key(address(handle))
         self.timeout = config.shutdown_timeout
         self.needs_collect = not config.background
+        self._disowned: list[tuple[Object, Resource]] = []
+        self._disowned_at_last_sweep = 0
         self.queues = [Queue(self, *each) for each in queue_flags.items()]
 
     def find(self, call: Call, kind: Kind, handle: Any) -> Any:
@@ -80,12 +83,27 @@ class Device(DeviceBase):
         if self.foreign.pop((foreign.kind, foreign.value), None) is foreign:
             self.live[foreign.kind].setdefault(foreign.value, foreign)
 
-    def disown(self, kind: Kind, value: int) -> None:
+    def disown(self, resource: Resource, value: int) -> None:
         """A reclaimer is about to track this object, so it is no longer ours to destroy."""
-        found = self.live[kind].get(value)
-        if found is not None and found.created and not found.is_retired_by_program:
-            found.become_foreign()
-            self.foreign[kind, value] = found
+        found = self.live[resource.kind].get(value)
+        if found is None or not found.created or found.is_retired_by_program:
+            return
+        found.become_foreign()
+        self.foreign[found.kind, value] = found
+        self._disowned.append((found, resource))
+        if len(self._disowned) > 2 * self._disowned_at_last_sweep + 64:
+            self._forget_destroyed_disowned()
+
+    def _forget_destroyed_disowned(self) -> None:
+        """We do not see their destroys, and what they use would keep them in the graph."""
+        before, self._disowned = self._disowned, []
+        for each, resource in before:
+            if not resource.retired or is_waiting(resource):
+                self._disowned.append((each, resource))
+            elif each.destroyed is None:
+                each.leave_table(None)
+                each.leave_graph()
+        self._disowned_at_last_sweep = len(self._disowned)
 
     def flush_deferred_waits(self, need: str) -> None:
         """Call before giving back garbage that a skipped wait would have let go."""
