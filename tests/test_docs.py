@@ -11,7 +11,7 @@ from support import needs_numpy
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BESIDE_THE_CODE = [ROOT / "CHANGELOG.md", ROOT / "bench/README.md", *ROOT.glob("reclaim/**/*.md")]
+BESIDE_THE_CODE = [ROOT / "CHANGELOG.md", ROOT / "bench/README.md"]
 
 # What runs the functions that a page only defines.
 CALLERS = {
@@ -20,6 +20,17 @@ from reclaim.testing import HeadlessDevice
 with HeadlessDevice() as gpu:
     set_event(gpu.device, gpu.queue)
 assert not gpu.messages
+""",
+    "other-bindings.md": """
+import importlib.resources
+import volkano
+import vulkan
+from reclaim.testing import HeadlessDevice
+vk = volkano.registry(str(importlib.resources.files("vulkan_object") / "vk.xml"), library=True)
+with HeadlessDevice() as gpu:
+    device, queue = (int(vulkan.ffi.cast("uintptr_t", each)) for each in (gpu.device, gpu.queue))
+    set_event(vk, vk.VkDevice(device), vk.VkQueue(queue))
+assert not gpu.messages, gpu.messages
 """,
     "frame-loops.md": """
 class Window:
@@ -117,9 +128,9 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
-def test_the_architecture_page_names_only_files_that_exist():
-    pages = "docs/architecture.md", "reclaim/README.md"
-    text = "".join((ROOT / page).read_text("utf-8") for page in pages)
+def test_the_pages_on_the_source_name_only_files_that_exist():
+    pages = [page for page in PAGES if page.name in ("architecture.md", "source.md")]
+    text = "".join(page.read_text("utf-8") for page in pages)
     names = re.findall(r"`([\w/]+\.(?:py|pyx|pxi))`", text)
     assert names
     assert [name for name in names if not any((ROOT / "reclaim").rglob(name))] == []
