@@ -42,7 +42,7 @@ def resolve_commands(device: int, get_device_proc_addr: Any) -> dict[str, int]:
     spellings += [(name,) for name in (*_CORE_COMMANDS, "vkSetDebugUtilsObjectNameEXT")]
     commands = {}
     for names in spellings:
-        # The alias first: layers offer a core name even to a device whose version lacks it.
+        # Try the extension's name first: layers offer the core name even if the device lacks it.
         found = (look_up(device, name.encode()) for name in reversed(names))
         commands[names[0]] = next(filter(None, found), 0)
     for name in _CORE_COMMANDS:

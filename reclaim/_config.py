@@ -80,7 +80,7 @@ class Config:
     background: bool = _setting(True, _Flag())
     """Destroy on waiter threads. If false, the reclaimer starts no thread."""
     poll_interval: float = _setting(0.001, _Seconds(1e-05, 60))
-    """Seconds between looks at whatever no thread waits on."""
+    """Seconds between polls of anything that no thread blocks on, such as a timeline or a lock."""
     shutdown_timeout: float = _setting(5.0, _Seconds(0, _DAY))
     """Seconds that `close` waits for the GPU."""
     stall_after: float = _setting(5.0, _Seconds(0.001, _DAY))
@@ -161,7 +161,7 @@ def _parse(text: str) -> dict[str, Any]:
     import tomllib  # Here, to keep `import reclaim` short.
 
     try:
-        return tomllib.loads(text + "\n")  # Or an error in the last line would not name it.
+        return tomllib.loads(text + "\n")  # So that an error in the last line gets a line number.
     except RecursionError:
         raise ValueError("nested too deeply; each setting is one `key = value` line") from None
     except ValueError as error:

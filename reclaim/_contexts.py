@@ -1,4 +1,7 @@
-"""In place of contextlib's decorators, whose `with` statements Ctrl-C can leave without an exit.
+"""Replacements for contextlib's `contextmanager` and `asynccontextmanager`, safe under Ctrl-C.
+
+With contextlib's, Ctrl-C inside `__enter__` or `__exit__` can skip the generator's clean-up. Here
+those methods are compiled, so no interrupt falls inside them.
 
 The generator yields once, and cleans up in a `finally`. It cannot swallow the block's exception.
 The result also works as a decorator, as contextlib's does.
@@ -56,8 +59,9 @@ class AsyncContext(AsyncContextBase, Generic[T]):
 class AwaitingContext(AsyncContext[T]):
     """Its generator is sent the exception that ended the block, or None, and may then await.
 
-    No code can keep an interrupt from the start of this exit, except trio's, which is asked to.
-    Under asyncio the generator is then dropped, and the loop closes it.
+    This `__aexit__` is Python code, so Ctrl-C can fall at its very start. Under trio, `trio_loop`
+    turns on trio's protection for it. Under asyncio the generator is dropped in that case, and the
+    loop closes it.
     """
 
     async def __aexit__(

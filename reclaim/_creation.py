@@ -15,12 +15,12 @@ _MEMORY_ALLOCATE_INFO = 5
 _DESCRIPTOR_POOL_CREATE_INFO = 33
 _FREE_DESCRIPTOR_SET_BIT = 1
 _VK_OPERATION_DEFERRED_KHR = 1000268002
-# Only the commands that make these say which objects exist after a failure.
+# Only the create commands of these kinds define their output handles after a failure.
 _MADE_IN_PART = Kind.PIPELINE, Kind.SHADER_EXT
 
 
 def note_details(resources: list[Resource], arguments: tuple[Any, ...]) -> None:
-    """What the create info says of memory and pools, and the names for debuggers."""
+    """Record memory sizes and pool flags from the create info, and set debug names."""
     for resource in resources:
         _read_create_info(resource, arguments)
         if resource._tracked_at is not None:
@@ -45,7 +45,10 @@ def _find_info(arguments: tuple[Any, ...], structure_type: int) -> Any:
 
 
 def _partly_made(error: BaseException | None, earlier_error: BaseException | None) -> list[Any]:
-    """A function of the user's may have turned the binding's error into another."""
+    """The handles that a failed call made.
+
+    This follows `__context__`, since the user's function may have replaced the binding's error.
+    """
     handles = []
     while error is not None and error is not earlier_error and error.__traceback__:
         handles += _read_failed_call(error)
@@ -53,8 +56,12 @@ def _partly_made(error: BaseException | None, earlier_error: BaseException | Non
     return handles
 
 
-def _note_doubtful_output(interrupt: BaseException) -> None:
-    """Ctrl-C as the driver returns loses the VkResult, and a failed call's output is undefined."""
+def _note_possible_leak(interrupt: BaseException) -> None:
+    """Add a note that names the handles that an interrupted create may have made.
+
+    They cannot be destroyed: Ctrl-C as the driver returns loses the VkResult, and a failed call's
+    output is undefined.
+    """
     for frame, _ in traceback.walk_tb(interrupt.__traceback__):
         if (output := _output_of(frame)) is not None and output[0]:
             handles = [output[0]] if handle_array(output) is None else list(output)
@@ -92,7 +99,7 @@ def _read_failed_call(error: BaseException) -> list[Any]:
     if array is None or array[2] not in _MADE_IN_PART or result == _VK_OPERATION_DEFERRED_KHR:
         return []
     handles = list(output)
-    clear_array(output)  # Or a `create` around this one would destroy them again.
+    clear_array(output)  # Otherwise an enclosing `create` would destroy them again.
     return handles
 
 
@@ -109,14 +116,14 @@ def clean_up(
     """
     if handles is None:
         if not isinstance(error, Exception):
-            _note_doubtful_output(error)
+            _note_possible_leak(error)
         handles = _partly_made(error, earlier_error)
     left = []
     for each in filter(None, [*resources, *handles[len(resources) :]]):
         try:
             creation.discard(each)
         except AlreadyRetiredError:
-            pass  # Its pool is retired, and takes it along.
+            pass  # Its pool is retired, and the pool's destroy frees it.
         except Exception:
             left.append(each)
     if left:

@@ -50,7 +50,7 @@ def handle_and_kind(handle: Any) -> tuple[int, Kind | None]:
 
 
 def unshared(handle: Any) -> Any:
-    """A ctypes value is mutable, and programs reuse it as the output of their next create."""
+    """Copy a ctypes handle, which the program may reuse as the output of its next create."""
     if isinstance(handle, CTYPES_HANDLES):
         return type(handle).from_buffer_copy(handle)
     return handle
@@ -70,7 +70,7 @@ def clear_array(array: Any) -> None:
 
 
 def struct_in(argument: Any) -> Any:
-    """What has the fields, in any form in which a binding takes a pointer to one struct."""
+    """The struct behind an argument, in any form in which a binding takes a pointer to one."""
     if isinstance(argument, (list, tuple)):
         return argument[0] if argument else None
     if isinstance(argument, _BYREF):
@@ -103,7 +103,7 @@ def may_name_a_pool(ctype: Any) -> bool:
 
 
 def _is_opaque(struct: Any) -> bool:
-    """Every handle points to such a struct, and cffi aborts the process on a look at its fields."""
+    """Whether the struct is incomplete, as a handle's is. cffi aborts if its fields are read."""
     try:
         _ffi.sizeof(struct)
     except _ffi.error:

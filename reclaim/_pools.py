@@ -1,10 +1,16 @@
-"""Whose a pool is: one thread's, or that of whoever has its lock.
+"""Decides which thread may free into a command or descriptor pool.
 
-An unclaimed pool goes to the first thread that names it. A callback, a waiter, `__del__`,
-`weakref.finalize`, `owner=` and all that the cycle collector runs do not count. A signal handler
-does, and so does a plain weakref callback or `ffi.gc` destructor that runs as its last reference
-goes: claim the pool before those can run. A new pool may get the handle value of one that the
-program destroyed itself, and with it that one's owner, unless `create` makes it or it is claimed.
+Vulkan requires external synchronization of a pool. So each pool is claimed, either by one thread or
+with a lock that any thread may take.
+
+An unclaimed pool is claimed implicitly by the first thread that passes it to the reclaimer. Code
+that can run on any thread claims nothing: a deferred callback, a waiter thread, `__del__`,
+`weakref.finalize`, a retire through `owner=`, and all that the cycle collector runs. A signal
+handler does claim, and so does a plain weakref callback or `ffi.gc` destructor that runs as its
+last reference goes: claim the pool before those can run.
+
+A new pool may get the handle value of one that the program destroyed itself. It then inherits that
+pool's claim, unless `create` makes it or it is claimed explicitly.
 """
 
 import contextlib
@@ -22,14 +28,16 @@ POOL_KINDS = frozenset(kind.pool for kind in Kind if kind.pool)
 
 
 class PoolClaim:
-    def __init__(self, lock: Any = None, *, presumed: bool = False) -> None:
+    """Any thread that takes `lock` may free into the pool; with no lock, only `thread` may."""
+
+    def __init__(self, lock: Any = None, *, implicit: bool = False) -> None:
         if lock is not None and (
             not hasattr(lock, "__enter__")
             or inspect.iscoroutinefunction(getattr(lock, "acquire", None))
         ):
             raise TypeError(f"lock must be like a threading.Lock, not {type(lock).__name__}")
         self.lock = lock
-        self.presumed = presumed
+        self.implicit = implicit
         self.thread = weakref.ref(this_thread.token)
 
 
@@ -38,20 +46,20 @@ def claim_pool(engine: EngineRef, pool: PoolRef, claim: PoolClaim) -> None:
     engine.ring(Topic.WORK)
 
 
-def claim_if_ownerless(engine: EngineRef, pool: PoolRef) -> None:
-    """Give a pool to the first thread that names it. Finalizers run anywhere, so do not count."""
-    if is_ownerless(pool) and not engine.inside and not in_finalizer():
-        claim_pool(engine, pool, PoolClaim(presumed=True))
+def claim_if_unclaimed(engine: EngineRef, pool: PoolRef) -> None:
+    """Claim the pool for this thread, except from code that could be running on any thread."""
+    if is_unclaimed(pool) and not engine.inside and not in_finalizer():
+        claim_pool(engine, pool, PoolClaim(implicit=True))
 
 
 def forget_old_pool(engine: EngineRef, resource: ResourceBase) -> None:
-    """A pool that is tracked may have the handle value of one that its owner destroyed."""
+    """On `track` of a pool, forget what was assumed of an earlier pool with that handle value."""
     if resource.kind in POOL_KINDS:
         with contextlib.suppress(ReclaimError):  # A close on another thread has just retired it.
             pool = engine.pool(resource)
             if not pool.has_children:
                 pool.set_cannot_free(False)
-                if pool.claim and pool.claim.presumed:
+                if pool.claim and pool.claim.implicit:
                     pool.claim = None
 
 
@@ -62,8 +70,11 @@ def note_new_pool(engine: EngineRef, resource: ResourceBase, *, cannot_free: boo
         pool.set_cannot_free(cannot_free)
 
 
-def is_ownerless(pool: PoolRef) -> bool:
-    """A pool whose thread has ended may have been handed on, so no other thread presumes."""
+def is_unclaimed(pool: PoolRef) -> bool:
+    """True if the pool has no claim, or if it has no lock and its thread has ended.
+
+    The program may have handed such a pool to any thread, so none frees into it without a claim.
+    """
     return pool.claim is None or (pool.claim.lock is None and pool.claim.thread() is None)
 
 
@@ -72,8 +83,8 @@ def may_free(pool: PoolRef) -> bool:
     return claim is not None and (claim.lock is not None or claim.thread() is this_thread.token)
 
 
-def wake_owner(pool: PoolRef) -> None:
-    """If its thread is behind others in a line, only this tells it that there is work for it."""
+def wake_pool_thread(pool: PoolRef) -> None:
+    """Wake the pool's thread if it is waiting behind others in a line, where nothing else would."""
     token = None if pool.claim is None else pool.claim.thread()
     wait = None if token is None else token.wait
     if wait is not None and wait.is_behind_in_line:

@@ -1,4 +1,4 @@
-"""The public face of the engine."""
+"""The `Reclaimer` class. Its hot methods, such as `retire`, are in the compiled base class."""
 
 import dataclasses
 import os
@@ -28,7 +28,7 @@ from reclaim._pools import PoolClaim, claim_pool, forget_old_pool
 from reclaim._queue import Queue
 from reclaim._resource import Recording, Resource
 from reclaim._runtime import Runtime, on_error_exit
-from reclaim._shutdown import Shutdown, note_on
+from reclaim._shutdown import Shutdown, add_close_error_note
 from reclaim._timeline import After, Point, Timeline
 from reclaim._waits.drain import drain_steps
 from reclaim._waits.reservations import Reservations
@@ -94,16 +94,16 @@ class Reclaimer(ReclaimerBase):
         name = checked_name(name)
         self._require_timelines()
         if semaphore is None:
-            return self._own_timeline(Source.SEMAPHORE, name)
+            return self._create_timeline(Source.SEMAPHORE, name)
         lane = self._engine.lane(Source.SEMAPHORE, semaphore, name)
         if lane.has_restarted():  # The handle value now belongs to a new semaphore.
             lane = self._engine.lane(Source.SEMAPHORE, semaphore, name)
         handle = semaphore.handle if isinstance(semaphore, Resource) else semaphore
-        return self._view(lane, _foreign.unshared(handle))
+        return self._timeline_of(lane, _foreign.unshared(handle))
 
     def host_timeline(self, *, name: str | None = None) -> Timeline:
         """A plain counter that you signal yourself, for an engine paced by fences."""
-        return self._view(self._engine.lane(Source.HOST, None, checked_name(name)), None)
+        return self._timeline_of(self._engine.lane(Source.HOST, None, checked_name(name)), None)
 
     def fence(self, fence: Any, *, name: str | None = None, presentation: bool = False) -> Point:
         """The point at which a VkFence next signals.
@@ -111,11 +111,11 @@ class Reclaimer(ReclaimerBase):
         Make it after the submit, acquire or present that takes the fence has returned: those need
         the fence to themselves, and a waiter thread may use it from now on.
         Before you reset or destroy the fence yourself, wait on the point or see it `reached`.
-        `presentation` says that it is an acquire's or a present's, and no submit of your own.
+        Set `presentation` if the fence was given to an acquire or a present, and not to a submit.
         """
         lane = self._engine.lane(Source.FENCE, fence, checked_name(name))
         lane.is_own_submit = not presentation
-        return self._view(lane, None).at(lane.rearm())
+        return self._timeline_of(lane, None).at(lane.rearm())
 
     def queue(self, vk_queue: Any, *, family: int | None = None, name: str | None = None) -> Queue:
         """The Queue for a VkQueue of this device; the same one each time.
@@ -142,7 +142,7 @@ class Reclaimer(ReclaimerBase):
         recording = Recording(self._engine, after)
         try:
             recording._begin()
-        except BaseException:  # After a Ctrl-C, nobody else could end it.
+        except BaseException:  # The caller never gets the recording, and so could not end it.
             recording.end(())
             raise
         return recording
@@ -150,8 +150,8 @@ class Reclaimer(ReclaimerBase):
     def note_device_idle(self) -> None:
         """Say that the device has just been idle, so that you may reset or destroy your fences.
 
-        The point of each fence that you submitted counts as reached, and no call names that fence
-        any more. Other counters are read, since a present or a later submit may be still to come.
+        The point of each fence that you submitted counts as reached, and the reclaimer stops using
+        that fence. Other timelines are only read: a present or a later submit may be still to come.
         """
         self._engine.check_working()
         lanes = self._engine.lanes()
@@ -229,6 +229,7 @@ class Reclaimer(ReclaimerBase):
         owner: object = None,
     ) -> list[Resource]:
         """Like `create`, for a call that makes several objects. The keywords apply to each."""
+        # Repeats `create`, since a shared helper would add a Python call to every creation.
         creation = CreationRef(
             self._engine,
             vk_create,
@@ -323,11 +324,11 @@ class Reclaimer(ReclaimerBase):
           must be done with their pools. The children of a locked pool are left, unless it goes too.
         - It waits for a running `create`, destroy or callback past the time-out, since you are
           about to destroy the device. A waiter that is blocked on a timeline can add 0.1 s.
-        - Other threads may add 1,024 objects meanwhile, and none while objects are in doubt. After
+        - If an exception ends the block and you call vkQueueSubmit yourself, it suspects that live
+          objects with no recorded use are in use, and leaves them. It assumes that you submit
+          yourself unless you have a Queue, and use other timelines only as its submits' `after`.
+        - Other threads may add 1,024 objects meanwhile, or none if it suspects such uses. After
           that they get ClosedError.
-        - Objects are in doubt if an exception ends the block, they have no recorded use, and you
-          submit on your own. You count as doing so unless you have a Queue, and every other
-          timeline has only gated its submits.
         - If the program ends while a daemon thread is in here, that call stops. One from a
           `__del__` during finalization waits no longer than its time-out.
         """
@@ -375,19 +376,20 @@ class Reclaimer(ReclaimerBase):
     def _queue_at(self, address: int, family: int | None, name: str | None) -> Queue:
         if address not in self._queues:
             name = name or f"queue {len(self._queues) + 1}"
-            self._queues[address] = Queue(address, self._own_timeline(Source.QUEUE, name))
+            self._queues[address] = Queue(address, self._create_timeline(Source.QUEUE, name))
         queue = self._queues[address]
         if family is not None:
             queue._set_family(family)
         return queue
 
-    def _own_timeline(self, source: Source, name: str | None) -> Timeline:
+    def _create_timeline(self, source: Source, name: str | None) -> Timeline:
         semaphore = self._engine.create_semaphore(name)
         handle = self._runtime.handle_for_user("VkSemaphore", semaphore._value)
         lane = self._engine.lane(source, semaphore, name, is_new=True)
         return Timeline(lane, self, handle, semaphore)
 
-    def _view(self, lane: LaneRef, semaphore: Any) -> Timeline:
+    def _timeline_of(self, lane: LaneRef, semaphore: Any) -> Timeline:
+        """The lane's Timeline, or a new one if the user has dropped it."""
         return (lane.view and lane.view()) or Timeline(lane, self, semaphore)
 
     def _abandon(self) -> None:
@@ -404,12 +406,12 @@ class Reclaimer(ReclaimerBase):
         try:
             self.close()
         except Exception as error:
-            note_on(original, error)
+            add_close_error_note(original, error)
 
     def _note_error(self, error: BaseException) -> None:
         for listener in list(on_error_exit):
             listener(self._runtime, error)
-        self._shutdown.doubt_unused(has_queues=bool(self._queues))
+        self._shutdown.suspect_unrecorded_uses(has_queues=bool(self._queues))
 
     def _timeout_error(self, action: str, timeout: float | None) -> TimeoutError:
         return TimeoutError(f"{action} timed out after {timeout} s:\n{explain_all(self._engine)}")

@@ -45,7 +45,11 @@ class _Entry(Generic[Item]):
     released_at: float
 
     def is_free(self) -> bool:
-        """A view of bare memory is somebody's result. An item of another class may keep its own."""
+        """Whether the item may be handed out again.
+
+        A bare memory Resource that has a view from `map` is still being read. A wrapper item may
+        keep a view of its own, so its views do not count.
+        """
         is_read = self.item is self.resource and self.resource._is_viewed
         return not is_read and is_idle(self.resource)
 
@@ -91,14 +95,14 @@ class Recycler(Generic[Item]):
         return len(self._kept)
 
     def __bool__(self) -> bool:
-        return True  # Or `if recycler:` would skip an empty one for ever.
+        return True  # Otherwise `__len__` would make an empty recycler false.
 
     @_locked
     def acquire(self, key: Hashable) -> Item | None:
         """Return an idle item that was released under `key`, or None. Never waits for the GPU."""
         self._check_open()
         self._trim()
-        # Newest first, so that a surplus is left alone and ages out.
+        # Newest first, so that a surplus is left private_hub and ages out.
         for entry in reversed(list(self._by_key.get(key, ()))):
             if entry.is_free() and self._remove(entry) and not entry.resource.retired:
                 return entry.item
@@ -130,7 +134,7 @@ class Recycler(Generic[Item]):
             raise AlreadyRetiredError(f"{resource!r} is retired, so it cannot be recycled")
         # With the uses on record, any later retire is safe, the reclaimer's at close included.
         resource._use_after(after)
-        # No call stands between these three, so no Ctrl-C can either.
+        # Python checks for Ctrl-C at calls, and none comes between these three updates.
         self._by_key.setdefault(key, {})[entry] = None
         self._kept[resource] = entry
         self._bytes += size
@@ -190,7 +194,7 @@ class Recycler(Generic[Item]):
     def _surplus_with(self, newcomer: _Entry[Item]) -> list[_Entry[Item]]:
         count, size = len(self._kept), self._bytes
         surplus = []
-        # Older objects in flight stay: evicting those, a deep pipeline would reuse nothing.
+        # Only idle objects are evicted. If those in flight were, a deep pipeline would reuse none.
         for entry in [] if self._fits(count, size) else list(self._kept.values()):
             if entry is not newcomer and entry.is_free():
                 surplus.append(entry)

@@ -7,7 +7,7 @@ from reclaim._waits.steps import WORK, Steps
 
 
 class Resource(ResourceBase):
-    """One life of a Vulkan object, from `track` to its destroy. Leaving its `with` retires it."""
+    """A tracked Vulkan object, from `track` to its destroy. Leaving its `with` retires it."""
 
     __slots__ = ()
 
@@ -41,7 +41,7 @@ class Resource(ResourceBase):
 
 
 class Recording(RecordingBase):
-    """Covers work that has no point yet. See `Reclaimer.recording`."""
+    """Protects the objects of work that is not submitted yet. See `Reclaimer.recording`."""
 
     __slots__ = ()
 

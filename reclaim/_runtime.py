@@ -18,7 +18,8 @@ from reclaim._timeline import Point
 from reclaim._waits.driver import Waits
 from reclaim._waits.steps import BLOCKING_SLICE
 
-# A sleeping task can take two turns of an event loop to resume, so a slice is well under 1 ms.
+# The budget of one collect on an event loop. Another task can take two iterations of the loop to
+# resume, with a collect in each, so this is well under 1 ms.
 _LOOP_SLICE = 0.0003
 _FREES_PER_SECOND_OF_BUDGET = 1_000_000
 _FEWEST_FREES = 256
@@ -32,10 +33,13 @@ on_error_exit: list[Callable[["Runtime", BaseException], None]] = []
 class Collected(NamedTuple):
     destroyed: int
     progressed: bool
-    pause: float | None  # How soon there is more to do: at once, later, or only after a ring.
+    # Seconds until there is more to do, or None for not until the engine notifies.
+    pause: float | None
 
 
 class Runtime:
+    """The engine and its Python helpers, shared by a Reclaimer and its timelines and resources."""
+
     def __init__(self, device: Any, config: Config, get_device_proc_addr: Any) -> None:
         address = dispatchable_address(device, "VkDevice")
         commands = resolve_commands(address, get_device_proc_addr)
@@ -57,7 +61,7 @@ class Runtime:
             call_site=call_site if config.debug else None,
         )
         self.engine.runtime = self
-        self.engine.on_pool_named = functools.partial(_pools.claim_if_ownerless, self.engine)
+        self.engine.on_pool_named = functools.partial(_pools.claim_if_unclaimed, self.engine)
         self.monitor = Monitor(self.engine, config.stall_after)
         self.waits = Waits(self.engine, config, self.monitor.check)
         self.signal_lock = threading.RLock()
@@ -67,13 +71,13 @@ class Runtime:
             listener(address, self.engine)
 
     def collect(self, budget: float | None, *, on_event_loop: bool = False) -> Collected:
-        """Run what is due and is this thread's to run, until nothing moves or time is up."""
+        """Run the due work that this thread may run, until none is left or `budget` is used up."""
         if self.engine.inside:
             return Collected(0, False, self.config.poll_interval)
         return self._run(CollectPass(self.engine, budget), budget, on_event_loop)
 
     def finish_collect(self, this_pass: CollectPass, budget: float | None) -> int:
-        """The rest of `Reclaimer.collect`, when there is more to it than to run the lanes."""
+        """The slow path of the compiled `Reclaimer.collect`: pools, callbacks, warnings, errors."""
         if self.engine.closed:
             raise self.engine.closed_error()
         if not self.engine.inside:
@@ -85,6 +89,12 @@ class Runtime:
         return this_pass.destroyed
 
     def _run(self, this_pass: CollectPass, budget: float | None, on_event_loop: bool) -> Collected:
+        """Cycle through three stages, until none of them makes progress or time is up.
+
+        Stage 0 processes what is due on the timelines. Stage 1 frees command buffers and descriptor
+        sets into their pools. Stage 2 runs the collect queue: the callbacks and destroys that
+        waiter threads must not run.
+        """
         threaded = self.waits.threaded
         progressed = False
         pause = None
@@ -96,7 +106,8 @@ class Runtime:
                 if self.engine.warn_of_unrecorded_use(log_unrecorded_use):
                     this_pass.run_lanes(not threaded)
             elif stage == 1:
-                # Before callbacks, so that what a command buffer held keeps its place among them.
+                # Freeing a command buffer releases what it held. That comes before the callbacks,
+                # so that those objects and the callbacks still go in the order of their retires.
                 pause = self._free_into_pools(this_pass, budget)
             else:
                 this_pass.run_owner_lane(self.callback_errors, not (threaded and on_event_loop))
@@ -104,11 +115,11 @@ class Runtime:
             idle_stages = 0 if this_pass.progressed else idle_stages + 1
             progressed |= this_pass.progressed
             stages_run += 1
-            # Even a budget of zero destroys one object, though it may have to be sorted first.
+            # Even a budget of zero destroys one object, which may take several stages to reach.
             if (this_pass.destroyed or (progressed and stages_run >= 5)) and this_pass.is_late():
                 pause = 0.0
                 break
-        # After a cut the next stage goes first, so that a flood in one starves no other.
+        # If time ran out, resume at the next stage, so that a flood in one starves no other.
         self._first_stage = stage if pause == 0 else 0
         if this_pass.drop_references():
             pause = 0.0
@@ -120,7 +131,7 @@ class Runtime:
         pause = None
         for pool in self.engine.due_pools():
             if not (_pools.may_free(pool) or self.engine.closing):
-                _pools.wake_owner(pool)
+                _pools.wake_pool_thread(pool)
                 continue
             seconds = 1000.0 if budget is None else min(budget, 1000.0)
             most = max(_FEWEST_FREES, int(seconds * _FREES_PER_SECOND_OF_BUDGET))
@@ -137,6 +148,7 @@ class Runtime:
         return self.collect(budget, on_event_loop=on_event_loop).pause
 
     def refuse_reentry(self, call: str) -> None:
+        """Raise if this thread is inside a deferred callback or a destroy of this reclaimer."""
         if self.engine.inside:
             raise RuntimeError(
                 f"{call} would wait for the callback or destroy that it was called from; "

@@ -1,4 +1,4 @@
-"""The service: a Reclaimer, and a task that collects for it."""
+"""`open_reclaimer`: a Reclaimer with a task, called the service, that collects for it."""
 
 from collections.abc import AsyncGenerator
 from functools import partial
@@ -10,7 +10,7 @@ from reclaim._core import WaitRef
 from reclaim._diagnose.log import log_callback_errors
 from reclaim._reclaimer import Reclaimer
 from reclaim._runtime import Runtime
-from reclaim._shutdown import callback_errors_in, note_on
+from reclaim._shutdown import add_close_error_note, callback_errors_in
 from reclaim._waits.loops import Loop, running_loop
 from reclaim._waits.steps import BACKLOG, CHANGES, WORK, Steps
 
@@ -29,9 +29,9 @@ async def open_reclaimer(
     reclaimer = Reclaimer(device, config, get_device_proc_addr=get_device_proc_addr)
     try:
         runtime = reclaimer._runtime
-        serve = partial(runtime.waits.wait, partial(_serve, runtime), alone=True)
+        serve = partial(runtime.waits.wait, partial(_serve, runtime), private_hub=True)
         try:
-            async with loop.run_beside(serve, "reclaim service"):
+            async with loop.run_in_background(serve, "reclaim service"):
                 if (error := (yield reclaimer)) is not None:
                     raise error
         except BaseException as original:
@@ -52,8 +52,9 @@ async def _close_after(original: BaseException, reclaimer: Reclaimer, loop: Loop
         await loop.run_shielded(partial(_close, reclaimer), True)
     except Exception as error:
         if _is_cancellation(loop, original) and (failures := callback_errors_in(error)):
-            loop.raise_beside(original, failures)  # A note would vanish with it.
-        note_on(original, error)
+            # A note would be lost when the cancellation is caught.
+            loop.raise_during_cancel(original, failures)
+        add_close_error_note(original, error)
 
 
 def _is_cancellation(loop: Loop, error: BaseException) -> bool:
@@ -63,6 +64,7 @@ def _is_cancellation(loop: Loop, error: BaseException) -> bool:
 
 
 def _serve(runtime: Runtime, wait: WaitRef) -> Steps:
+    """The steps of the service task: collect whenever there is work, until the close."""
     wait.topics = WORK if runtime.config.background else CHANGES | BACKLOG
     while not runtime.engine.closed:
         known = len(runtime.callback_errors)

@@ -23,10 +23,10 @@ from reclaim._runtime import Runtime
 from reclaim._waits.progress import Progress
 from reclaim._waits.steps import BLOCKING_SLICE, CHANGES, Steps
 
-# Past the deadline, callbacks may still add work this many times over.
+# After the time-out, `close` collects at most this many more times, for what callbacks retire.
 _LAST_ROUNDS = 16
 # While `close` waits, other threads and their finalizers may add this many objects.
-_STRAGGLERS = 1024
+_MOST_LATE_OBJECTS = 1024
 _LONGEST_HALT = 1.0
 _MOST_NAMED = 20
 
@@ -34,18 +34,23 @@ _unclosed: set["Shutdown"] = set()
 
 
 class Shutdown:
+    """The state of closing one reclaimer. It lasts across calls, since `close` can be repeated."""
+
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._engine = runtime.engine
-        self._in_doubt: set[ResourceBase] = set()
-        self._doubting = False
-        self._finished = False
-        self._freed_under_owner: list[ResourceBase] = []
-        # If set, the program's end only stops the threads, and then calls this.
+        # Live objects that `close` must leave alone, because unrecorded work may be using them.
+        self._suspected_in_use: set[ResourceBase] = set()
+        # True if the next `close` must add every live object with no recorded use to that set.
+        self._suspects_unrecorded_uses = False
+        self._finished = False  # True once a `close` has left nothing behind.
+        self._memory_with_live_owner: list[ResourceBase] = []
+        # If this is set, interpreter exit only stops the threads, and then calls it.
         self.stay_open: Callable[[], None] | None = None
         _unclosed.add(self)
 
     def steps(self, device_idle: bool, wait: WaitRef) -> Steps:
+        """The wait that `close` runs. Concurrent closes take turns."""
         if self._engine.forked:
             return
         self._runtime.refuse_reentry("close")
@@ -71,20 +76,25 @@ class Shutdown:
         finally:
             self._warn_of_owners()
 
-    def doubt_unused(self, has_queues: bool) -> None:
-        """An exception may have come between the user's own submit and their `use` calls."""
+    def suspect_unrecorded_uses(self, has_queues: bool) -> None:
+        """Called when an exception ends the reclaimer's block.
+
+        The exception may have come between the user's own vkQueueSubmit and their `use` calls. If
+        the user submits directly, an object with no recorded use may therefore be in use.
+        """
         if self._engine.closed:
             return
         lanes = [c for c in self._engine.lanes() if c.is_own_submit]
-        # A timeline whose points are all reached, and tag nothing, has only gated our submits.
-        unaccounted = [c for c in lanes if not c.has_points or _has_unused_points(c)]
-        if has_queues and not self._engine.tagged and not unaccounted:
+        # The user has no work of their own on a timeline if its points are all reached and no
+        # object was used at one. It only served as the `after` of submits through a Queue.
+        with_unknown_work = [c for c in lanes if not c.has_points or _has_unused_points(c)]
+        if has_queues and not self._engine.tagged and not with_unknown_work:
             return
-        self._doubting = True
-        for lane in unaccounted:
+        self._suspects_unrecorded_uses = True
+        for lane in with_unknown_work:
             timeline = lane.view and lane.view()
             if timeline and timeline._own_semaphore is not None:
-                self._in_doubt.add(timeline._own_semaphore)
+                self._suspected_in_use.add(timeline._own_semaphore)
 
     def _close(self, device_idle: bool, wait: WaitRef) -> Steps:
         wait.topics = CHANGES
@@ -92,33 +102,37 @@ class Shutdown:
         deadline = time.monotonic() + runtime.config.shutdown_timeout
         progress = Progress(engine)
         if device_idle:
-            self._doubting = False
-            self._in_doubt.clear()
+            self._suspects_unrecorded_uses = False
+            self._suspected_in_use.clear()
         if runtime.config.debug and not engine.closed:
             self._report_live()
-        # What another thread tracked from now on would be in doubt too.
-        self._begin_closing(device_idle, 0 if self._doubting else _STRAGGLERS)
-        yield from self._until_others_have_left(deadline)
+        # If uses are suspected, allow other threads no new objects: those would be suspect too.
+        self._begin_closing(
+            device_idle, 0 if self._suspects_unrecorded_uses else _MOST_LATE_OBJECTS
+        )
+        yield from self._until_blocks_and_creates_end(deadline)
         if not device_idle and (blocks := self._blocks_of_others()):
-            raise self._left_for_blocks(blocks)
+            raise self._open_blocks_error(blocks)
         if engine.viewed_resources() or self._owned_memory():
             gc.collect()  # The traceback of a cancelled job can keep its arrays in a cycle.
-        self._freed_under_owner += self._owned_memory()
-        if self._doubting:
+        self._memory_with_live_owner += self._owned_memory()
+        if self._suspects_unrecorded_uses:
             unused = engine.live_resources(only_unused=True)
-            self._in_doubt.update(each for each in unused if not each._is_internal)
-            self._doubting = False
+            self._suspected_in_use.update(each for each in unused if not each._is_internal)
+            self._suspects_unrecorded_uses = False
 
+        # Collect until nothing more can be destroyed, or the time is up.
         while not engine.closed and self._retire_the_rest(device_idle):
             pause = runtime.collect_slice(wait)
             left = deadline - time.monotonic()
-            if left <= 0 or progress.is_exhausted():
+            if left <= 0 or progress.is_blocked_on_app():
                 break
             yield min(left, BLOCKING_SLICE if pause is None else pause)
 
+        # Stop the waiter threads, and destroy on this thread what is still due.
         self._begin_closing(device_idle, 0)
         for _ in range(_LAST_ROUNDS):
-            yield from self._until_quiet(deadline)
+            yield from self._until_engine_idle(deadline)
             was_lost = engine.lost
             if not self._retire_the_rest(device_idle):
                 break
@@ -130,13 +144,13 @@ class Shutdown:
 
         self._finished = engine.seal(only_if_empty=True)
         engine.seal(only_if_empty=False)
-        yield from self._until_quiet(deadline)
+        yield from self._until_engine_idle(deadline)
         runtime.monitor.stop()
         runtime.monitor.check()
         while engine.drop_references(1000):
             pass
 
-    def _until_others_have_left(self, deadline: float) -> Steps:
+    def _until_blocks_and_creates_end(self, deadline: float) -> Steps:
         """A block or a `create` may use any live object or pool, so nothing is collected yet."""
         engine = self._engine
         while time.monotonic() < deadline and (
@@ -145,13 +159,13 @@ class Shutdown:
             yield 0.001
         if engine.is_creating(on_this_thread=False):
             self._begin_closing(False, 0)
-            yield from self._until_quiet(deadline)
+            yield from self._until_engine_idle(deadline)
 
     def _blocks_of_others(self) -> list[RecordingRef]:
         recordings = self._engine.open_recordings()
         return [each for each in recordings if each._is_block and not each._is_callers_own]
 
-    def _left_for_blocks(self, blocks: list[RecordingRef]) -> ShutdownTimeoutError:
+    def _open_blocks_error(self, blocks: list[RecordingRef]) -> ShutdownTimeoutError:
         count = live_totals(self._engine)[0] + self._engine.outstanding
         report, lost = describe_blocks(blocks), self._engine.lost
         log("error", "reclaim.left_behind", count=count, device_lost=lost, report=report)
@@ -166,8 +180,10 @@ class Shutdown:
         return [each for each in live if each.kind is Kind.DEVICE_MEMORY and each._has_owner]
 
     def _warn_of_owners(self) -> None:
-        freed = [each for each in dict.fromkeys(self._freed_under_owner) if each.destroyed]
-        self._freed_under_owner = [each for each in self._freed_under_owner if not each.destroyed]
+        freed = [each for each in dict.fromkeys(self._memory_with_live_owner) if each.destroyed]
+        self._memory_with_live_owner = [
+            each for each in self._memory_with_live_owner if not each.destroyed
+        ]
         if freed:
             warn(
                 f"close has freed memory whose owner is still alive, and must not read or write it "
@@ -175,23 +191,26 @@ class Shutdown:
                 RuntimeWarning,
             )
 
-    def _begin_closing(self, force: bool, stragglers: int) -> None:
-        if self in _unclosed:  # Or this is a daemon thread, and the program's end has sealed it.
-            self._engine.begin_closing(force, stragglers)
+    def _begin_closing(self, force: bool, late_objects: int) -> None:
+        if self in _unclosed:  # False on a daemon thread, once interpreter exit has stopped it.
+            self._engine.begin_closing(force, late_objects)
 
     def _retire_the_rest(self, device_idle: bool) -> bool:
         """Retire what is live. Returns False if a lost device's objects are to be abandoned."""
         if self._engine.lost:
             if self._runtime.config.abandon_on_device_lost and not device_idle:
                 return False
-            self._in_doubt.clear()
+            self._suspected_in_use.clear()
             self._begin_closing(True, 0)
-        live = [e for e in self._engine.live_resources() if e not in self._in_doubt]
+        live = [e for e in self._engine.live_resources() if e not in self._suspected_in_use]
         self._engine.retire_at_close(live)
         return True
 
-    def _until_quiet(self, deadline: float) -> Steps:
-        """Not bounded: returning during a destroy would let the caller destroy the device."""
+    def _until_engine_idle(self, deadline: float) -> Steps:
+        """Stop the waiter threads, and wait for running destroys, callbacks and driver calls.
+
+        This has no time-out: returning during a destroy would let the caller destroy the device.
+        """
         while not self._engine.stop_waiters():
             if sys.is_finalizing() and time.monotonic() > deadline:
                 break  # Python has ended the other threads, in the middle of their callbacks.
@@ -221,7 +240,7 @@ class Shutdown:
                 f"loop variable, a finished task or the traceback of an exception may be keeping "
                 f"one.\n{report}"
             ) from self._engine.take_callback_errors()
-        again = "" if self._in_doubt else "close() again when their work is complete, or "
+        again = "" if self._suspected_in_use else "close() again when their work is complete, or "
         raise ShutdownTimeoutError(
             f"close left {count} objects that may still be in use "
             f"(shutdown_timeout is {self._runtime.config.shutdown_timeout:g} s). "
@@ -265,7 +284,7 @@ def _names(resources: list[ResourceBase]) -> str:
 
 
 def _has_unused_points(lane: LaneRef) -> bool:
-    if lane.has_unused_points:  # Without any, its owner may have destroyed the semaphore.
+    if lane.has_unused_points:  # Otherwise the user may have destroyed the semaphore.
         lane.read()
     return lane.has_unused_points
 
@@ -275,7 +294,7 @@ def callback_errors_in(error: Exception) -> ExceptionGroup[Exception] | None:
     return next((e for e in (error, error.__cause__) if isinstance(e, ExceptionGroup)), None)
 
 
-def note_on(original: BaseException, error: Exception) -> None:
+def add_close_error_note(original: BaseException, error: Exception) -> None:
     """Report an error of `close` without hiding the exception that ended the block."""
     # Nothing prints the notes of a SystemExit, a GeneratorExit or a cancellation.
     if not isinstance(original, Exception) and (failed := callback_errors_in(error)):
@@ -295,5 +314,5 @@ def _abandon_all() -> None:
     for shutdown in list(_unclosed):
         try:
             shutdown.abandon()
-        except Exception as error:  # A filter can make the warning one. The rest must still stop.
+        except Exception as error:  # A warnings filter may raise. The others must still stop.
             print_error(error)

@@ -22,7 +22,7 @@ def _frames() -> Iterator[FrameType]:
         frame = frame.f_back
 
 
-def _is_the_users(frame: FrameType) -> bool:
+def _is_user_code(frame: FrameType) -> bool:
     path = frame.f_code.co_filename
     return not path.startswith(_PACKAGE) and frame.f_globals.get("__name__") != "contextlib"
 
@@ -35,7 +35,7 @@ def call_site() -> str:
     """The innermost source line outside this package. `callers_of` gives the lines above it."""
     lines: list[str] = []
     for frame in _frames():
-        if _is_the_users(frame) and not (lines and _only_passes_calls_on(frame)):
+        if _is_user_code(frame) and not (lines and _is_framework_code(frame)):
             lines.append(f"{frame.f_code.co_filename}:{frame.f_lineno}")
             if len(lines) > _MOST_CALLERS:
                 break
@@ -48,21 +48,21 @@ def callers_of(site: str | None) -> tuple[str, ...]:
     return site.callers if isinstance(site, _CallSite) else ()
 
 
-def _only_passes_calls_on(frame: FrameType) -> bool:
+def _is_framework_code(frame: FrameType) -> bool:
     package = str(frame.f_globals.get("__name__")).partition(".")[0]
     return package in sys.stdlib_module_names or package in _RUNNERS
 
 
 def level_of_call_site() -> int:
-    """The `stacklevel` that puts the caller's warning at that line."""
+    """The `stacklevel` that puts the caller's warning at the innermost line of user code."""
     for level, frame in enumerate(_frames(), start=1):
-        if _is_the_users(frame):
+        if _is_user_code(frame):
             return level
     return 1
 
 
-def runs_only_finalizers() -> None:
-    """Say that this thread runs no code of the user's but finalizers and loggers."""
+def mark_as_finalizer_thread() -> None:
+    """Note that the only user code on this thread is finalizers and loggers."""
     this_thread.token.runs_only_finalizers = True
 
 

@@ -1,8 +1,9 @@
-"""What the current folder may hide, since `-m` puts it first on the path.
+"""Guards against modules that the current folder hides, since `-m` puts it first on the path.
 
-Under `python -m reclaim run`, a program's own `logging.py` would be taken for the standard one. The
-`reclaim` script has its own folder there, and this gives `-m` the same. And in a clone, the source
-hides the installed package.
+Under `python -m reclaim run`, reclaim would import a program's own `logging.py` in place of the
+standard one. So `sys.path[0]` is set to the interpreter's folder, as under the `reclaim` script.
+
+In a clone, the source folder hides the installed package. If it has no built core, say so.
 """
 
 import os

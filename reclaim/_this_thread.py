@@ -1,4 +1,4 @@
-"""An object for each thread. Thread ids will not do, because they are reused."""
+"""An object that identifies the current thread. Thread ids will not do: they are reused."""
 
 import threading
 

@@ -22,7 +22,8 @@ from reclaim._core import (
 from reclaim._errors import AlreadyRetiredError, driver_error
 from reclaim._waits.steps import BLOCKING_SLICE, Steps
 
-# A driver may wake all threads that wait on a semaphore at each signal. Ours wake by value.
+# How many threads may block in the driver on one timeline. A driver may wake all of them at each
+# signal, so further threads sleep in the engine, which wakes only those whose value is reached.
 _MOST_THREADS_IN_DRIVER = 4
 
 
@@ -39,7 +40,7 @@ class Timeline(TimelineBase):
         own_semaphore: ResourceBase | None = None,
     ) -> None:
         self._own_semaphore = own_semaphore
-        self._reclaimer = reclaimer  # A reclaimer that is dropped stops working.
+        self._reclaimer = reclaimer  # Keeps it alive, since a dropped reclaimer stops working.
         self._runtime = reclaimer._runtime
         self._semaphore = semaphore
         lane.view = weakref.ref(self)
@@ -61,7 +62,7 @@ class Timeline(TimelineBase):
     def semaphore(self) -> Any:
         """The VkSemaphore, or None. One that the reclaimer made lasts as long as this Timeline.
 
-        That one is a handle of the `vulkan` package if the device is, and otherwise an int.
+        Such a semaphore is a `vulkan` handle if the device is one, and otherwise an int.
         """
         return self._semaphore
 
@@ -79,7 +80,7 @@ class Timeline(TimelineBase):
 
     def next(self) -> "Point":
         """Reserve a value above all that are completed or handed out."""
-        self._refuse_unless_free("next")
+        self._require_user_driven("next")
         self.completed  # noqa: B018 (reads the counter)
         return self._next()
 
@@ -89,7 +90,7 @@ class Timeline(TimelineBase):
         Keeping the rise within the device's maxTimelineSemaphoreValueDifference, which is at least
         2**31 - 1, is up to you.
         """
-        self._refuse_unless_free("signal")
+        self._require_user_driven("signal")
         engine = self._runtime.engine
         if engine.closed:
             raise engine.closed_error()
@@ -103,15 +104,15 @@ class Timeline(TimelineBase):
     def _signal_if_higher(self, value: int) -> int | None:
         completed = self.completed
         value = read_count(value, "a timeline value", 2**64 - 2)
-        if value <= completed:  # Some drivers answer that by losing the device.
+        if value <= completed:  # Some drivers lose the device on such a signal.
             raise ValueError(f"{self!r} is at {completed}, so a signal of {value} is no rise")
         return self._lane.signal(value)
 
-    def _refuse_unless_free(self, call: str) -> None:
+    def _require_user_driven(self, call: str) -> None:
         if self._lane.source >= Source.QUEUE:
-            owner = "submit" if self._lane.source == Source.QUEUE else "its fence"
+            signaller = "submit" if self._lane.source == Source.QUEUE else "its fence"
             raise ValueError(
-                f"{self!r} takes its values from {owner}, so it refuses {call}; "
+                f"{self!r} takes its values from {signaller}, so it refuses {call}; "
                 "use the points you were given, or a timeline of your own"
             )
 
@@ -150,8 +151,8 @@ class Point(PointBase):
             self._confirm()
             return
         lane, waits = self.timeline._lane, self.timeline._runtime.waits
-        is_crowded = waits.threaded and lane.awaiters >= _MOST_THREADS_IN_DRIVER
-        block_until = None if lane.source == Source.HOST or is_crowded else deadline
+        has_many_waiters = waits.threaded and lane.awaiters >= _MOST_THREADS_IN_DRIVER
+        block_until = None if lane.source == Source.HOST or has_many_waiters else deadline
         steps = functools.partial(self._steps, block_until=block_until)
         if not waits.block(steps, deadline - time.monotonic()):
             raise TimeoutError(
@@ -159,7 +160,7 @@ class Point(PointBase):
             )
 
     def _steps(self, wait: WaitRef, block_until: float | None = None) -> Steps:
-        """With `block_until`, this thread waits in the driver; otherwise others watch for it."""
+        """With `block_until`, this thread blocks in the driver. Without, the engine wakes it."""
         lane = self.timeline._lane
         engine = self.timeline._runtime.engine
         failures = engine.failures

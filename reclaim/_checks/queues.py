@@ -29,14 +29,18 @@ def check_independence(context: Context) -> None:
             _use(context, shared.resource, slow.work.done)
             for other in context.gpu.queues:
                 if other is not held:
-                    _use(context, shared.resource, _run_beside(context, reclaimer, other, held))
+                    _use(
+                        context,
+                        shared.resource,
+                        _run_on_other_queue(context, reclaimer, other, held),
+                    )
             retire([shared.resource, shared.memory])
         context.wait(slow.work.done)
         slow.finish()
         context.expect_drained(reclaimer, [*slow.used, shared.resource, shared.memory])
 
 
-def _run_beside(
+def _run_on_other_queue(
     context: Context, reclaimer: Reclaimer, which: DeviceQueue, held: DeviceQueue
 ) -> Point:
     job = _submit(context, reclaimer, which)

@@ -37,7 +37,7 @@ _WHY: dict[Reason, Why] = {
     Reason.FOR_ITS_OUTBOX: "outbox",
     Reason.FOR_ITS_TURN: "due",
 }
-_WORDS: dict[Why, str] = {
+_CAUSE_TEXT: dict[Why, str] = {
     "holder": "held",
     "recording": "waiting for an open block, recording or frame to end",
     "owner_work": "due, and waiting for a call of collect()",
@@ -67,7 +67,7 @@ class Obstacle:
     reached: int | None = None
     holders: tuple[str, ...] = ()
     """A few of their holders, pools or open blocks, in words."""
-    _behind: str = dataclasses.field(default="", repr=False, compare=False)
+    _consequence: str = dataclasses.field(default="", repr=False, compare=False)
 
     def __str__(self) -> str:
         cause = cause_of(self)
@@ -83,9 +83,11 @@ class Obstacle:
 def cause_of(obstacle: Obstacle) -> str:
     if obstacle.why == "timeline":
         point = obstacle.timeline, obstacle.wanted, obstacle.last_wanted, obstacle.reached
-        return describe_point(*point) + obstacle._behind
+        return describe_point(*point) + obstacle._consequence
     joint = " by " if obstacle.why == "holder" else ": "
-    return _WORDS[obstacle.why] + (joint + ", ".join(obstacle.holders) if obstacle.holders else "")
+    return _CAUSE_TEXT[obstacle.why] + (
+        joint + ", ".join(obstacle.holders) if obstacle.holders else ""
+    )
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -199,7 +201,7 @@ def _size_of(resources: list[ResourceBase]) -> int:
 
 
 def _callers(resources: list[ResourceBase]) -> str:
-    """How the line that tracked them was reached, since that line may be in a helper function."""
+    """The callers of the line that tracked `resources`, which may be in a shared helper."""
     if resources[0]._tracked_at is None:
         return ""
     counts = collections.Counter(callers_of(each._tracked_at) for each in resources)
@@ -226,7 +228,7 @@ def _from_group(engine: EngineRef, group: dict[str, Any]) -> Obstacle:
     holders: list[str] = []
     if group["reason"] in (Reason.FOR_HOLDERS, Reason.FOR_ITS_POOL):
         for resource, _, _ in group["examples"]:
-            holders += _keepers(engine, examine(engine, resource, _MOST_HOLDERS))
+            holders += _describe_holders(engine, examine(engine, resource, _MOST_HOLDERS))
     elif group["reason"] == Reason.FOR_RECORDING:
         holders = _oldest_recordings(engine)
     obstacle = Obstacle(
@@ -235,7 +237,7 @@ def _from_group(engine: EngineRef, group: dict[str, Any]) -> Obstacle:
         size=group["size"],
         age=group["age"],
         kinds=types.MappingProxyType({_type_name(k): n for k, n in group["kinds"].items()}),
-        objects=tuple(_in_words(*example) for example in group["examples"]),
+        objects=tuple(_describe_object(*example) for example in group["examples"]),
         holders=tuple(dict.fromkeys(holders))[:_MOST_HOLDERS],
     )
     if group["lane"] is None:
@@ -253,7 +255,7 @@ def _on_timeline(obstacle: Obstacle, lane: LaneRef, wanted: int, last_wanted: in
         wanted=point.wanted,
         last_wanted=point.last_wanted,
         reached=point.reached,
-        _behind=point.behind,
+        _consequence=point.consequence,
     )
 
 
@@ -267,8 +269,8 @@ def _obstacles(engine: EngineRef, found: dict[str, Any]) -> Iterator[Obstacle]:
         size=found["size"],
         age=found["age"],
         kinds=types.MappingProxyType({_type_name(found["kind"]): 1}),
-        objects=(_in_words(resource, found["kind"], found["handle"]),),
-        holders=tuple(_keepers(engine, found)),
+        objects=(_describe_object(resource, found["kind"], found["handle"]),),
+        holders=tuple(_describe_holders(engine, found)),
     )
     for lane, value in found["points"]:
         if value > lane.completed:
@@ -281,7 +283,7 @@ def _obstacles(engine: EngineRef, found: dict[str, Any]) -> Iterator[Obstacle]:
         yield plain if plain.why == "pool" else dataclasses.replace(plain, holders=())
 
 
-def _keepers(engine: EngineRef, found: dict[str, Any]) -> Iterator[str]:
+def _describe_holders(engine: EngineRef, found: dict[str, Any]) -> Iterator[str]:
     if found["pool"] is not None:
         yield found["pool"].describe()
     elif found["resource"] is not None and found["resource"]._is_viewed:
@@ -297,7 +299,7 @@ def _keepers(engine: EngineRef, found: dict[str, Any]) -> Iterator[str]:
         yield text
 
 
-def _in_words(resource: ResourceBase | None, kind: Kind | None, handle: int) -> str:
+def _describe_object(resource: ResourceBase | None, kind: Kind | None, handle: int) -> str:
     if resource is None:
         return describe(kind, handle)
     return resource._describe() if resource.retired else describe_leak(resource)

@@ -1,4 +1,4 @@
-"""Finds the point that really holds up a queue whose next submit has an `after`."""
+"""Follows the `after` points of submits, to find the point that a stalled queue waits for."""
 
 from typing import NamedTuple
 
@@ -10,12 +10,12 @@ class AwaitedPoint(NamedTuple):
     wanted: int
     last_wanted: int
     reached: int
-    behind: str = ""
-    """If this is the point of an `after`: the submit that it holds up, in words."""
+    consequence: str = ""
+    """If a submit waits for this point: text that says which values are delayed by that."""
 
     def __str__(self) -> str:
         point = self.timeline, self.wanted, self.last_wanted, self.reached
-        return describe_point(*point) + self.behind
+        return describe_point(*point) + self.consequence
 
 
 def describe_point(timeline: object, wanted: object, last_wanted: object, reached: object) -> str:
@@ -24,21 +24,23 @@ def describe_point(timeline: object, wanted: object, last_wanted: object, reache
 
 
 def point_to_blame(lane: LaneRef, wanted: int, last_wanted: int) -> AwaitedPoint:
-    """What must happen first, for the lane to reach these values."""
-    behind, seen = "", {lane}
+    """The first point that must be reached before `lane` can reach `wanted` to `last_wanted`."""
+    consequence, seen = "", {lane}
     while (found := _unreached_gpu_wait(lane)) is not None and found[0] not in seen:
         values = _span(wanted, last_wanted)
-        behind = f"; a submit waits for that, so {lane.name!r} cannot reach {values}{behind}"
+        consequence = (
+            f"; a submit waits for that, so {lane.name!r} cannot reach {values}{consequence}"
+        )
         lane, wanted = found
         last_wanted = wanted
         seen.add(lane)
-    return AwaitedPoint(lane.name, wanted, last_wanted, lane.completed, behind)
+    return AwaitedPoint(lane.name, wanted, last_wanted, lane.completed, consequence)
 
 
 def _unreached_gpu_wait(queue: LaneRef) -> tuple[LaneRef, int] | None:
     for lane, value in queue.next_gpu_waits():
         if value > lane.completed:
-            lane.read()  # Only the GPU waits for it, so nobody else has.
+            lane.read()  # Only the GPU waits for this point, so the cached counter may be old.
         if value > lane.completed:
             return lane, value
     return None

@@ -1,7 +1,7 @@
 """Events for structlog. Only trouble is logged, so a healthy run prints nothing.
 
-structlog is never imported here. It takes long, and by the time of an event the program's own
-`logging.py` or `queue.py` may hide a module that it needs. A program that has not imported it
+This module never imports structlog. That is slow, and by the time of an event the program's own
+`logging.py` or `queue.py` may hide one of its imports. A program that has not imported it
 cannot have configured it, so there each event is written to standard error in its default layout.
 
 Nothing here raises when the output is broken, since a collect or a close must go on.
@@ -69,7 +69,7 @@ def _print_plainly(**fields: object) -> None:
 
 
 def _print(text: str) -> None:
-    if sys.stderr is not None:  # Or `print` would use standard output.
+    if sys.stderr is not None:  # With file=None, `print` would use standard output.
         print(text, file=sys.stderr)
 
 

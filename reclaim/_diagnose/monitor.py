@@ -11,10 +11,12 @@ from reclaim._core import BellRef, EngineRef, Topic, WaitRef, may_be_stalled
 from reclaim._diagnose.explain import Obstacle, cause_of, explain_backlog
 from reclaim._diagnose.log import log, log_unrecorded_use, print_error
 from reclaim._diagnose.waiters import Waiters, group_waiters
-from reclaim._stack import runs_only_finalizers
+from reclaim._stack import mark_as_finalizer_thread
+from reclaim._waits.steps import BACKLOG, SETTLED
 
-# An object with a live holder is not stalled, and neither is one that only awaits its turn.
-_CURES = {
+# By `Obstacle.why`, or by the call that waits. Reasons that are not listed are no stall: an object
+# that has a live holder, or that is due and about to be destroyed.
+_ADVICE = {
     "timeline": "submit the work that signals that value; if it is only slow, raise stall_after",
     "recording": "leave the block or the frame, or call end() on the Recording",
     "owner_work": "call collect() now and then, or use open_reclaimer",
@@ -25,8 +27,8 @@ _CURES = {
     "wait_destroyed": "see what keeps an object, with explain(resource)",
 }
 _MOST_WARNINGS_AT_ONCE = 10
-# The thread needs the GIL, so however busy the reclaimer is, it rests this long between looks.
-_REST = 0.1
+# The monitor thread takes the GIL, so it pauses this long between checks even when it is notified.
+_SHORTEST_PAUSE = 0.1
 
 _Key: TypeAlias = tuple[str, str | None]  # The `why` of a stall, and the name of its timeline.
 
@@ -37,6 +39,8 @@ class _Stall(NamedTuple):
 
 
 class _BackOff:
+    """Limits a repeated warning, by doubling the time between repeats."""
+
     def __init__(self, first_delay: float) -> None:
         self._delay = first_delay
         self._quiet_until = 0.0
@@ -55,7 +59,7 @@ class Monitor:
     def __init__(self, engine: EngineRef, stall_after: float) -> None:
         self._engine = engine
         self._stall_after = stall_after
-        self._next_look = 0.0
+        self._next_stall_check = 0.0
         self._stalls: dict[_Key, _BackOff] = {}
         self._failures_logged = 0
         self._failure_back_off = _BackOff(stall_after)
@@ -83,31 +87,35 @@ class Monitor:
         now = time.monotonic()
         if self._engine.failures != self._failures_logged:
             self._log_failures(now)
-        if now >= self._next_look and not (self._engine.lost or self._engine.closed):
-            self._next_look = now + self._stall_after / 4
+        if now >= self._next_stall_check and not (self._engine.lost or self._engine.closed):
+            self._next_stall_check = now + self._stall_after / 4
+            # The engine gets a copy of the deadline. Without background threads, the compiled
+            # `collect` uses it to decide whether to call into Python at all.
             self._engine.look_for_stalls_in(self._stall_after / 4)
             self._log_stalls(now)
 
     def _run(self) -> None:
-        runs_only_finalizers()
+        mark_as_finalizer_thread()
         engine = self._engine
-        wait, bell = WaitRef(engine, None), BellRef(engine)
+        wait, notifier = WaitRef(engine, None), BellRef(engine)
         while True:
-            wait.topics = Topic.BACKLOG | Topic.SETTLED
-            wait.listen(bell)
+            wait.topics = BACKLOG | SETTLED
+            wait.listen(notifier)
             if self._stopping:
                 return
             while engine.drop_references(500):
-                time.sleep(0.0001)  # Hands the GIL back at once, not after 5 ms.
+                time.sleep(0.0001)  # Lets other threads have the GIL now, not after 5 ms.
             try:
                 self.check()
             except Exception as error:  # Such as a lack of memory, which may pass.
                 print_error(error)
             stalls_possible = (engine.outstanding or engine.wait_count) and not engine.lost
-            bell.wait(self._next_look - time.monotonic() if stalls_possible else math.inf)
+            notifier.wait(
+                self._next_stall_check - time.monotonic() if stalls_possible else math.inf
+            )
             wait.topics = 0
-            wait.listen(bell)
-            self._released_by_stop.acquire(timeout=min(_REST, self._stall_after / 4))
+            wait.listen(notifier)
+            self._released_by_stop.acquire(timeout=min(_SHORTEST_PAUSE, self._stall_after / 4))
 
     def _log_failures(self, now: float) -> None:
         failures, lost = self._engine.failures, self._engine.lost
@@ -126,8 +134,8 @@ class Monitor:
             obstacles = explain_backlog(self._engine, self._stall_after).obstacles
         stalled: dict[_Key, _Stall] = {}
         for obstacle in obstacles:
-            if obstacle.why in _CURES:
-                # Of timelines that share a name, the one with the most bytes stands for all.
+            if obstacle.why in _ADVICE:
+                # Of timelines that share a name, only the one with the most bytes is logged.
                 stalled.setdefault((obstacle.why, obstacle.timeline), _Stall(obstacle, []))
         key: _Key
         for group in group_waiters(self._engine, self._stall_after):
@@ -155,5 +163,5 @@ def _log_stall(why: str, obstacle: Obstacle | None, waiters: list[Waiters]) -> N
         age=(obstacle or waiters[0]).age,
         objects=[] if obstacle is None else list(obstacle.objects),
         waiters=sum(group.number for group in waiters),
-        advice=f"{cause}: {_CURES[why]}",
+        advice=f"{cause}: {_ADVICE[why]}",
     )

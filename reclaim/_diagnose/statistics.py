@@ -11,7 +11,8 @@ from typing import Any
 from reclaim._core import EngineRef, tallies
 from reclaim._kinds import Kind
 
-# From about 1 µs to about a minute. No bucket of the engine spans a power of two nanoseconds.
+# The public bucket bounds, from about 1 µs to about a minute. They are powers of two nanoseconds,
+# so each of the engine's finer buckets falls wholly between two of them.
 _BOUNDS = (*(2**power / 1e9 for power in range(10, 37, 2)), math.inf)
 
 

@@ -1,4 +1,4 @@
-"""Writes the trace ring as Chrome trace JSON, which Perfetto opens."""
+"""Writes the engine's buffer of trace events as Chrome trace JSON, which Perfetto opens."""
 
 import json
 import os

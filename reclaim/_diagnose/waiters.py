@@ -18,6 +18,8 @@ _CALLS = {
 
 
 class Waiters(NamedTuple):
+    """A group of threads and tasks that wait in the same call, and on the same timeline if any."""
+
     call: str
     number: int
     who: str

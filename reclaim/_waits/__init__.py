@@ -1,1 +1,4 @@
-"""Waiting, on a thread or in a task: for points, for room, and for objects to go."""
+"""Blocking and async waits: for a point, for room under the byte cap, or for destroys.
+
+Start with `steps.py`, which says how a wait is written, and `driver.py`, which runs one.
+"""

@@ -1,4 +1,4 @@
-"""The asyncio end of the waits. `loops.Loop` says what each name does."""
+"""The asyncio backend of the waits. `loops.Loop` says what each name does."""
 
 import asyncio
 import functools
@@ -37,22 +37,23 @@ let_others_run = checkpoint
 
 
 class Hub(hub.Hub):
-    """Its loop keeps it alive, and through it the tasks that sleep here.
+    """The loop's reader callback keeps the hub alive, and the hub keeps its sleeping tasks alive.
 
-    The loop does not call back again after a Ctrl-C in a callback, so those are repeated at once.
+    asyncio does not run a timer's callback again if Ctrl-C interrupts it, so the timers go through
+    `repeat_if_interrupted`.
     """
 
-    def __init__(self, source: hub.Source) -> None:
+    def __init__(self, poller: hub.Poller) -> None:
         self._loop = asyncio.get_running_loop()
         self._asleep: dict[WaitRef, asyncio.Future[None]] = {}
         self._next_poll: asyncio.TimerHandle | None = None
         self._poll_interval = 0.0
         self._stop_watching: Callable[[], object] | None = None
-        super().__init__(source)
-        self._stop_watching = _watch(self._loop, self._pipe, self._on_ring)
+        super().__init__(poller)
+        self._stop_watching = _watch(self._loop, self._pipe, self._on_notify)
 
     @property
-    def is_spent(self) -> bool:
+    def is_obsolete(self) -> bool:
         return self._loop.is_closed()
 
     def reference(self) -> Callable[[], hub.Hub | None]:
@@ -64,7 +65,7 @@ class Hub(hub.Hub):
         try:
             if pause is not None:
                 timer = self._loop.call_later(pause, repeat_if_interrupted, self._wake, wait)
-            self._plan_poll()
+            self._schedule_poll()
             await woken
         finally:
             del self._asleep[wait]
@@ -72,8 +73,8 @@ class Hub(hub.Hub):
                 timer.cancel()
 
     def note_wait_ended(self) -> None:
-        """Leave the loop once the reclaimer is closed and the last wait has ended."""
-        if self._source.engine.closed and not self.bell.has_waits and self._stop_watching:
+        """Stop watching the pipe once the reclaimer is closed and the last wait has ended."""
+        if self._poller.engine.closed and not self.notifier.has_waits and self._stop_watching:
             if not self._loop.is_closed():
                 self._stop_watching()
             if self._next_poll is not None:
@@ -85,12 +86,12 @@ class Hub(hub.Hub):
         if woken is not None and not woken.done() and not self._loop.is_closed():
             woken.set_result(None)
 
-    def _on_ring(self) -> None:
-        self._answer()
+    def _on_notify(self) -> None:
+        self._dispatch()
         self.note_wait_ended()
 
-    def _plan_poll(self) -> None:
-        interval = self._source.poll_interval()
+    def _schedule_poll(self) -> None:
+        interval = self._poller.poll_interval()
         if interval and self._asleep and not (self._next_poll and self._poll_interval <= interval):
             earlier = self._next_poll
             self._next_poll = self._loop.call_later(interval, repeat_if_interrupted, self._poll)
@@ -100,32 +101,33 @@ class Hub(hub.Hub):
 
     def _poll(self) -> None:
         self._next_poll = None
-        self._plan_poll()
-        self._source.poll()
-        self._on_ring()
+        self._schedule_poll()
+        self._poller.poll()
+        self._on_notify()
 
 
 def _watch(
-    loop: asyncio.AbstractEventLoop, pipe: Pipe, on_ring: Callable[[], None]
+    loop: asyncio.AbstractEventLoop, pipe: Pipe, on_notify: Callable[[], None]
 ) -> Callable[[], object]:
-    """Call `on_ring` whenever the pipe is readable, until the function returned is called."""
+    """Call `on_notify` whenever the pipe is readable, until the function returned is called."""
     if sys.platform == "win32" and isinstance(loop, asyncio.ProactorEventLoop):
-        return _Receiver(loop, pipe.reader, on_ring).stop
-    loop.add_reader(pipe.read_end, on_ring)
+        return _Receiver(loop, pipe.reader, on_notify).stop
+    loop.add_reader(pipe.read_end, on_notify)
     return functools.partial(loop.remove_reader, pipe.read_end)
 
 
 class _Receiver:
-    """For a loop without `add_reader`. It is no task, since the end of a run cancels those.
+    """Watches the pipe on Windows' proactor loop, which has no `add_reader`.
 
-    A read of no bytes ends when there is one to read. So one that Ctrl-C has cut off takes nothing
-    from the next.
+    It uses callbacks and no task, because `asyncio.run` cancels all tasks as it ends. It reads zero
+    bytes, which completes once there is data and consumes none. So a read that Ctrl-C has cut off
+    cannot take the next read's byte.
     """
 
     def __init__(
-        self, loop: asyncio.AbstractEventLoop, reader: Any, on_ring: Callable[[], None]
+        self, loop: asyncio.AbstractEventLoop, reader: Any, on_notify: Callable[[], None]
     ) -> None:
-        self._loop, self._reader, self._on_ring = loop, reader, on_ring
+        self._loop, self._reader, self._on_notify = loop, reader, on_notify
         self._is_stopped = False
         self._received: asyncio.Future[Any] = loop.create_future()
         self._receive()
@@ -135,7 +137,7 @@ class _Receiver:
         self._is_stopped = True
 
     def _receive(self) -> None:
-        try:  # All that the coroutine does is to await one future.
+        try:  # `sock_recv` awaits exactly one future, so one `send` gets that future.
             received: asyncio.Future[Any] = self._loop.sock_recv(self._reader, 0).send(None)
         except StopIteration:
             received = self._loop.create_future()
@@ -145,25 +147,25 @@ class _Receiver:
 
     def _on_received(self, received: asyncio.Future[Any]) -> None:
         if received is self._received and not (self._is_stopped or received.cancelled()):
-            self._on_ring()
+            self._on_notify()
             if not self._is_stopped:
                 self._receive()
 
 
 @async_context
-async def run_beside(job: Job, name: str) -> AsyncGenerator[None]:
+async def run_in_background(job: Job, name: str) -> AsyncGenerator[None]:
     # No TaskGroup, which must end in the task that began it: IPython runs each cell in a new one.
-    beside = _TaskBeside(job, name)
+    background = _BackgroundTask(job, name)
     try:
-        beside.start()
+        background.start()
         yield
     finally:
-        # Not awaited: it ends during the close that follows. With a shield of its own here, a
-        # cancellation could fall between the two.
-        beside.stop()
+        # The task is not awaited here; it ends during the close that follows. Awaiting it would
+        # need a second shield, and a cancellation could arrive between that and the close's.
+        background.stop()
 
 
-class _TaskBeside:
+class _BackgroundTask:
     def __init__(self, job: Job, name: str) -> None:
         self._loop, self._job, self._name = asyncio.get_running_loop(), job, name
         self._task: asyncio.Task[None] | None = None
@@ -190,9 +192,9 @@ class _TaskBeside:
 
 
 class _Uncancellable(asyncio.Task[None]):
-    """Whoever awaits it gets a cancellation once it has ended.
+    """A task that ignores `cancel`. A task that awaits it is cancelled only after it has ended.
 
-    `asyncio.shield` would not do: its task still falls to the cancel-all at the end of a run.
+    `asyncio.shield` would not do: `asyncio.run` cancels all tasks as it ends, shielded or not.
     """
 
     def cancel(self, msg: object = None) -> bool:
@@ -207,18 +209,18 @@ async def run_shielded(job: Job, is_failing: bool) -> None:
     except asyncio.CancelledError as cancelled:
         if task.cancelled() or not (is_failing or task.exception()):
             raise
-        _cancel_again(cancelled, cancels)  # An error that is on its way out goes first.
+        _cancel_again(cancelled, cancels)  # The error takes precedence.
     task.result()
 
 
-def raise_beside(cancelled: BaseException, errors: Exception) -> NoReturn:
-    # As a TaskGroup does. In a group, a CancelledError would be no cancellation any more.
+def raise_during_cancel(cancelled: BaseException, errors: Exception) -> NoReturn:
+    # As a TaskGroup does: asyncio would not recognize a CancelledError inside an exception group.
     _cancel_again(cancelled, max(current_task().cancelling() - 1, 0))
     raise errors from None
 
 
 def _cancel_again(cancelled: BaseException, earlier_cancels: int) -> None:
-    """Deliver it at the next await, unless an `asyncio.timeout` has taken it back by then."""
+    """Cancel the task at its next await, unless an `asyncio.timeout` has uncancelled it by then."""
     task = current_task()
 
     def deliver() -> None:

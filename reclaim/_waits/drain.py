@@ -1,4 +1,4 @@
-"""Waits for all that was retired so far to go."""
+"""The steps of `drain`: waits until the objects that were retired before it are destroyed."""
 
 from reclaim._core import WaitRef, WatermarkRef
 from reclaim._runtime import Runtime
@@ -10,7 +10,7 @@ def drain_steps(runtime: Runtime, wait: WaitRef) -> Steps:
     engine = runtime.engine
     runtime.refuse_reentry("drain")
     engine.check_working()
-    yield from _until_gone(runtime, wait, WatermarkRef(engine))
+    yield from _until_destroyed(runtime, wait, WatermarkRef(engine))
     wait.leave_line()
     engine.confirm_progress()
     engine.settle()
@@ -18,8 +18,11 @@ def drain_steps(runtime: Runtime, wait: WaitRef) -> Steps:
         yield 0
 
 
-def _until_gone(runtime: Runtime, wait: WaitRef, backlog: WatermarkRef) -> Steps:
-    """A drain cannot end before an earlier one, so they wait in line."""
+def _until_destroyed(runtime: Runtime, wait: WaitRef, backlog: WatermarkRef) -> Steps:
+    """Collect until `backlog` is destroyed, or until the rest of it waits for the application.
+
+    A drain cannot end before an earlier one, so drains wait in line.
+    """
     wait.for_drain(backlog)
     wait.topics = CHANGES
     progress = Progress(runtime.engine)
@@ -28,6 +31,7 @@ def _until_gone(runtime: Runtime, wait: WaitRef, backlog: WatermarkRef) -> Steps
         if not backlog.has_objects:
             return
         progress.check()
-        if pause != 0 and progress.is_to_look(wait) and progress.is_exhausted(backlog):
+        should_scan = pause != 0 and progress.is_responsible_for_scan(wait)
+        if should_scan and progress.is_blocked_on_app(backlog):
             return
-        yield progress.until_next_look(wait, pause)
+        yield progress.limit_pause(wait, pause)

@@ -1,4 +1,8 @@
-"""Shares one pipe among the waits of an event loop, and wakes those that its bell names."""
+"""Connects the engine to an event loop.
+
+All the waits of one loop share a hub, which has one notifier and one pipe. The engine writes to the
+pipe, the loop sees it become readable, and the hub asks the notifier which waits to wake.
+"""
 
 import abc
 from collections.abc import Callable
@@ -8,17 +12,17 @@ from reclaim._core import BellRef, EngineRef, WaitRef
 from reclaim._waits.pipe import Pipe
 
 
-class Source:
-    """Where the news of one engine comes from: its threads, or else polling."""
+class Poller:
+    """Lets waits do the job of the background threads, when the reclaimer has none."""
 
-    def __init__(self, engine: EngineRef, config: Config, log_trouble: Callable[[], None]) -> None:
+    def __init__(self, engine: EngineRef, config: Config, run_monitor: Callable[[], None]) -> None:
         self.engine = engine
-        self.threaded = config.background
+        self.threaded = config.background  # True while the background threads run.
         self._config = config
-        self._log_trouble = log_trouble
+        self._run_monitor = run_monitor
 
     def poll_interval(self) -> float | None:
-        """How often whoever waits must call `poll`; None if there is no need."""
+        """Seconds between the calls of `poll` that a wait must make; None if it need make none."""
         if self.threaded:
             return None
         if self.engine.wanted:
@@ -26,26 +30,33 @@ class Source:
         return self._config.stall_after / 4 if self.engine.wait_count else None
 
     def poll(self) -> None:
-        """Read the counters and look for stalls, as the threads would."""
+        """Read the timelines' counters and check for stalls, as the background threads would."""
         self.engine.poll()
-        self._log_trouble()
+        self._run_monitor()
 
 
 class Hub(abc.ABC):
-    """For its loop's thread only. It outlasts its waits, so that a wake-up takes nothing down."""
+    """Puts the waiting tasks of one event loop to sleep, and wakes them.
 
-    def __init__(self, source: Source) -> None:
-        self._source, self._pipe = source, Pipe()
-        self.bell = BellRef(source.engine, self._pipe)
+    Only the loop's thread may use it. It is kept after its last wait has ended, so that waking a
+    task does not include the cost of closing the pipe.
+    """
+
+    def __init__(self, poller: Poller) -> None:
+        self._poller, self._pipe = poller, Pipe()
+        self.notifier = BellRef(poller.engine, self._pipe)
 
     @property
     @abc.abstractmethod
-    def is_spent(self) -> bool:
-        """Whether its loop may never use it again."""
+    def is_obsolete(self) -> bool:
+        """True if its loop may never use it again, so that it can be dropped from the cache."""
 
     @abc.abstractmethod
     def reference(self) -> Callable[[], "Hub | None"]:
-        """A way to find it again that keeps no dropped loop, and so none of its tasks, alive."""
+        """A function that returns this hub, or None once it is gone.
+
+        The function must not keep alive a loop that the program has dropped, or that loop's tasks.
+        """
 
     @abc.abstractmethod
     async def sleep(self, wait: WaitRef, pause: float | None) -> None:
@@ -56,16 +67,17 @@ class Hub(abc.ABC):
 
     @abc.abstractmethod
     def _wake(self, wait: WaitRef) -> None:
-        """End its sleep. If it is not asleep, it is about to take a step anyway."""
+        """End the sleep of `wait`. If it is not asleep, it is about to take a step anyway."""
 
-    def _answer(self) -> None:
+    def _dispatch(self) -> None:
         try:
-            self._wake_those_named()
-        except BaseException:  # Ctrl-C, perhaps after the news was taken and before it was given.
-            self.bell.sound_again()
+            self._wake_notified_waits()
+        except BaseException:
+            # Ctrl-C may have come after the notifier returned its waits and before all were woken.
+            self.notifier.sound_again()
             raise
 
-    def _wake_those_named(self) -> None:
+    def _wake_notified_waits(self) -> None:
         self._pipe.empty()
-        for wait in self.bell.answer():
+        for wait in self.notifier.answer():
             self._wake(wait)

@@ -1,4 +1,4 @@
-"""Finds the running event loop's end. Neither trio nor asyncio is imported before it runs."""
+"""Picks the backend for the running event loop, and imports trio or asyncio only then."""
 
 from collections.abc import Hashable
 from contextlib import AbstractAsyncContextManager
@@ -24,20 +24,21 @@ class Loop(Protocol):
     async def raise_if_cancelled(self) -> None: ...
     async def let_others_run(self) -> None: ...
 
-    def run_beside(self, job: Job, name: str, /) -> AbstractAsyncContextManager[None]:
-        """Run `job` in a task during the block, whose own exception comes out as it is."""
+    def run_in_background(self, job: Job, name: str, /) -> AbstractAsyncContextManager[None]:
+        """Run `job` in another task during the block. The block's exception is not wrapped."""
 
     async def run_shielded(self, job: Job, is_failing: bool, /) -> None:
-        """Run `job` to its end. A cancellation meanwhile is put off, and not lost.
+        """Run `job` to its end. A cancellation that comes meanwhile is delivered afterwards.
 
-        `is_failing` says that the caller is about to raise an exception, which goes first.
+        `is_failing` says that the caller is about to raise an exception. That exception then takes
+        precedence over the cancellation.
         """
 
-    def raise_beside(self, cancelled: BaseException, errors: Exception, /) -> NoReturn:
-        """Raise `errors` in place of a cancellation, which stays in force."""
+    def raise_during_cancel(self, cancelled: BaseException, errors: Exception, /) -> NoReturn:
+        """Raise `errors` while `cancelled` is propagating, and leave the task cancelled."""
 
 
-_ends: dict[str, Loop] = {}
+_backends: dict[str, Loop] = {}
 
 
 def running_loop() -> Loop:
@@ -45,12 +46,12 @@ def running_loop() -> Loop:
         name = sniffio.current_async_library()
     except sniffio.AsyncLibraryNotFoundError:
         name = "no event loop"
-    if name not in _ends:
-        _ends[name] = _import_end(name)
-    return _ends[name]
+    if name not in _backends:
+        _backends[name] = _import_backend(name)
+    return _backends[name]
 
 
-def _import_end(name: str) -> Loop:
+def _import_backend(name: str) -> Loop:
     if name == "trio":
         from reclaim._waits import trio_loop
 

@@ -1,7 +1,4 @@
-"""What an event loop watches, so that a waiter thread needs no GIL to wake it.
-
-The bell that writes to a pipe calls its `closers` in the end. A `__del__` could swallow a Ctrl-C.
-"""
+"""The pipe through which a waiter thread wakes an event loop, without taking the GIL."""
 
 import functools
 import os
@@ -10,34 +7,32 @@ import sys
 if sys.platform == "win32":
     import socket
 
-    class Pipe:
-        """A pair of sockets, since an event loop can watch nothing else on Windows."""
 
-        def __init__(self) -> None:
+class Pipe:
+    """Non-blocking. On Windows it is a pair of sockets, since a loop can watch nothing else there.
+
+    The notifier that writes to it calls the `closers` when it is deallocated. A `__del__` here
+    could swallow a Ctrl-C.
+    """
+
+    def __init__(self) -> None:
+        if sys.platform == "win32":
             ends = self.reader, writer = socket.socketpair()
             self.closers = [end.close for end in ends]
             self.read_end, self.write_end = self.reader.fileno(), writer.fileno()
+            self._read = self.reader.recv
             writer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
             for end in ends:
                 end.setblocking(False)
-
-        def empty(self) -> None:
-            try:  # noqa: SIM105 (`suppress` would add to each wake-up)
-                self.reader.recv(64)
-            except BlockingIOError:
-                pass
-
-else:
-
-    class Pipe:
-        def __init__(self) -> None:
+        else:
             ends = self.read_end, self.write_end = os.pipe()
             self.closers = [functools.partial(os.close, end) for end in ends]
+            self._read = functools.partial(os.read, self.read_end)
             for end in ends:
                 os.set_blocking(end, False)
 
-        def empty(self) -> None:
-            try:  # noqa: SIM105 (`suppress` would add to each wake-up)
-                os.read(self.read_end, 64)
-            except BlockingIOError:
-                pass
+    def empty(self) -> None:
+        try:  # noqa: SIM105 (`suppress` would slow each wake-up)
+            self._read(64)
+        except BlockingIOError:
+            pass

@@ -1,4 +1,9 @@
-"""Whether a wait for objects to be destroyed can still end, and when to look again."""
+"""Decides whether a wait for destroys can still end, so that it does not hang.
+
+Some retired objects need only the GPU. Others are blocked on the application: a live object holds
+them, a recording is open, or no thread may free into their pool. Waiting does not help those.
+Telling the two apart takes a scan of the retired objects.
+"""
 
 import functools
 import time
@@ -11,63 +16,78 @@ from reclaim._waits.steps import BLOCKING_SLICE
 
 T = TypeVar("T")
 
-# A look holds the lock over all objects that wait for the application. If those are many, waits
-# that looked often would starve the threads that destroy.
-_REST_PER_LOOK = 50
+# A scan holds the engine's lock while it visits every object that is blocked on the application.
+# With many of those, frequent scans would starve the threads that destroy. So the pause after a
+# scan is at least this many times as long as the scan took.
+_PAUSE_TO_SCAN_RATIO = 50
 
 
 class Progress:
-    """What a wait for objects can still expect. Made when the wait begins."""
+    """The checks of one wait for destroys. Make it when the wait begins."""
 
     def __init__(self, engine: EngineRef) -> None:
         self._engine = engine
         self._failures = engine.failures
-        self._next_look = time.monotonic() + BLOCKING_SLICE
-        self._is_look_owed = False
+        self._next_scan = time.monotonic() + BLOCKING_SLICE
+        self._is_scan_postponed = False
 
     def check(self) -> None:
-        """Raise if the wait cannot end well."""
+        """Raise if the reclaimer is closed, the device is lost, or driver calls keep failing."""
         self._engine.check_working()
         if self._engine.failures > self._failures + 1 and self._engine.failing:
             raise self._engine.failure()
 
-    def is_to_look(self, wait: WaitRef) -> bool:
-        """The first in line looks for all. So does any thread: it may be behind itself in line."""
+    def is_responsible_for_scan(self, wait: WaitRef) -> bool:
+        """Whether `wait` must scan, or can leave that to the first wait in its line.
+
+        A blocking wait always scans: the wait ahead of it may be on the same thread, and unable to
+        run.
+        """
         return wait.loop is None or not wait.is_behind_in_line
 
-    def is_exhausted(self, backlog: WatermarkRef | None = None) -> bool:
-        """Whether all that is left, of `backlog` if given, waits for the application."""
+    def is_blocked_on_app(self, backlog: WatermarkRef | None = None) -> bool:
+        """True if no retired object, or none in `backlog`, can go without the application.
+
+        Also True if none is left. False if the scan was postponed.
+        """
         if not (self._engine.outstanding if backlog is None else backlog.has_objects):
             return True
         search = functools.partial(has_movable, self._engine, backlog)
-        return self._look(search, _pools.is_ownerless) is False
+        return self._scan(search, _pools.is_unclaimed) is False
 
     def take_room(self, wait: WaitRef) -> int:
-        """Returns a `Grant`. The pending bytes that wait for the application do not count.
+        """Try to grant the wait's reservation, and return a `Grant`.
 
-        Nor do those in another thread's pool: that thread may be idle until this wait has ended.
+        Pending bytes that are blocked on the application do not count against the cap. Nor do those
+        in another thread's pool: that thread may be idle until this wait has ended.
         """
         answer = None
         if not wait.is_behind_in_line:
-            answer = self._look(wait.take_room, lambda pool: not _pools.may_free(pool))
+            answer = self._scan(wait.take_room, lambda pool: not _pools.may_free(pool))
         return wait.take_room(None) if answer is None else answer
 
-    def _look(
-        self, search: Callable[[list[PoolRef]], T], is_stuck: Callable[[PoolRef], bool]
+    def _scan(
+        self, search: Callable[[list[PoolRef]], T], is_blocked: Callable[[PoolRef], bool]
     ) -> T | None:
-        """None, without a look, while too much moves."""
+        """Call `search` with the pools that have due children and for which `is_blocked` is true.
+
+        While destroys are running, scans are rate-limited. A postponed scan returns None.
+        """
         start = time.monotonic()
-        if self._engine.busy and start < self._next_look:
-            self._is_look_owed = True
+        if self._engine.busy and start < self._next_scan:
+            self._is_scan_postponed = True
             return None
-        found = search(list(filter(is_stuck, self._engine.due_pools())))
+        found = search(list(filter(is_blocked, self._engine.due_pools())))
         end = time.monotonic()
-        self._next_look = end + max(BLOCKING_SLICE, _REST_PER_LOOK * (end - start))
-        self._is_look_owed = False
+        self._next_scan = end + max(BLOCKING_SLICE, _PAUSE_TO_SCAN_RATIO * (end - start))
+        self._is_scan_postponed = False
         return found
 
-    def until_next_look(self, wait: WaitRef, pause: float | None) -> float | None:
-        """No ring is sure when a look was put off, or when a pool's thread ends."""
+    def limit_pause(self, wait: WaitRef, pause: float | None) -> float | None:
+        """Return `pause`, or a short one in place of None if no notification is sure to come.
+
+        The engine notifies nobody when a postponed scan is due, or when a pool's thread ends.
+        """
         if pause is not None or wait.is_behind_in_line:
             return pause
-        return BLOCKING_SLICE if self._is_look_owed or self._engine.due_pools() else None
+        return BLOCKING_SLICE if self._is_scan_postponed or self._engine.due_pools() else None

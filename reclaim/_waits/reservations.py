@@ -1,4 +1,7 @@
-"""Waits for room under `max_pending_bytes`. The engine keeps the line and the totals."""
+"""The steps of `reserve`: waits for room, meaning unused bytes under `max_pending_bytes`.
+
+The engine keeps the line of waiting reservations, and the byte totals.
+"""
 
 import time
 import weakref
@@ -12,8 +15,9 @@ from reclaim._waits.loops import current_task
 from reclaim._waits.progress import Progress
 from reclaim._waits.steps import BLOCKING_SLICE, CHANGES, Steps
 
-# An event loop takes some turns to close an async generator that was dropped inside `reserve`.
-# Until then its room counts as the task's own, so a task tries for this long before it is refused.
+# An event loop takes a few iterations to close an async generator that was dropped inside
+# `reserve`. Until then the generator's reservation counts against its task. So a task retries for
+# this many seconds before it gets an error.
 _TIME_TO_FINALIZE = 0.1
 _FINAL_ANSWERS = frozenset({Grant.GRANTED, Grant.DEADLOCK})
 
@@ -22,11 +26,12 @@ class Reservations:
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._cap = runtime.config.max_pending_bytes
-        # Weak, since a task's traceback may be all that keeps a generator with a reservation.
+        # What each thread or task has reserved. The keys are weak: a finished task's traceback may
+        # be the last reference to a generator that has a reservation.
         self._accounts: dict[weakref.ref[object], AccountRef] = {}
 
     def make(self, size: int, *, is_blocking: bool) -> ReservationRef:
-        """It has no room until `steps` have run. The caller calls `release` whatever happens."""
+        """A reservation that `steps` will grant. The caller must `release` it in every case."""
         size = read_count(size, "size", 1 << 62)
         if self._cap is not None and size > self._cap:
             raise ValueError(
@@ -50,7 +55,11 @@ class Reservations:
     def _take_room(
         self, reservation: ReservationRef, wait: WaitRef
     ) -> Generator[float | None, None, Exception | None]:
-        """Returns an error if the room that its own task or thread has is in the way."""
+        """Wait until the reservation is granted, and return None.
+
+        Returns an error if it never can be, because of what the same task or thread has already
+        reserved.
+        """
         if self._cap is not None and (own := reservation.own_bytes) + reservation.size > self._cap:
             return ValueError(
                 f"{reservation.size} bytes can never fit beside the {own} that the caller has "
@@ -66,15 +75,15 @@ class Reservations:
                 break
             if pause is None and answer == Grant.OTHERS_ARE_AHEAD:
                 pause = BLOCKING_SLICE
-            yield progress.until_next_look(wait, pause)
+            yield progress.limit_pause(wait, pause)
         if answer == Grant.GRANTED:
             return None
         return ReclaimError(
             "nested reservations are waiting for each other's room; reserve the total at once"
         )
 
-    def _account_of(self, holder: object) -> AccountRef:
-        account = self._accounts.get(weakref.ref(holder))
-        if account is None:  # The callback of a WeakKeyDictionary could swallow a Ctrl-C.
-            account = self._accounts[weakref.ref(holder, self._accounts.pop)] = AccountRef()
+    def _account_of(self, thread_or_task: object) -> AccountRef:
+        account = self._accounts.get(weakref.ref(thread_or_task))
+        if account is None:  # No WeakKeyDictionary: its Python callback could swallow a Ctrl-C.
+            account = self._accounts[weakref.ref(thread_or_task, self._accounts.pop)] = AccountRef()
         return account

@@ -1,10 +1,18 @@
-"""How a wait is described, so that threads and every event loop can run the same one.
+"""How a wait is written, so that a thread, trio and asyncio can all run the same code.
 
-A wait is a generator. It checks its condition, and yields the longest pause before it wants to
-check again, or None to pause until its `WaitRef` fires or one of its `topics` is rung. A step of a
-wait that listens for WORK collects, so on an event loop one of them acts for all.
+A wait is a generator, and a step is its code between two yields. Each step checks the wait's
+condition, and then yields the longest time to sleep before the next step: seconds, 0 for no sleep,
+or None for no limit. The sleep ends early when the engine wakes the wait's `WaitRef`, or notifies
+one of the topics in `WaitRef.topics`.
 
-The generator needs no clean-up: its place in a line and all else that it has go with the `WaitRef`.
+A wait that subscribes to WORK must collect in each step. That lets the engine wake only one such
+wait on each event loop.
+
+Waits of one sort (drains, reservations, allocation retries, closes) stand in a line that the engine
+keeps. Usually only the first in line is woken, so a destroy does not wake thousands of tasks.
+
+The generator needs no clean-up: ending the `WaitRef` takes it out of its line, and releases all
+else that the engine keeps for it.
 """
 
 from collections.abc import Callable, Coroutine, Generator
@@ -12,12 +20,12 @@ from typing import Any, TypeAlias
 
 from reclaim._core import Topic, WaitRef
 
-# Plain ints, because arithmetic on an enum is slow.
+# The topics as plain ints, because arithmetic on an enum is slow.
 SETTLED, WORK, BACKLOG = int(Topic.SETTLED), int(Topic.WORK), int(Topic.BACKLOG)
 CHANGES = SETTLED | WORK
 # A blocking call on the main thread returns to Python this often, for signal handlers and Ctrl-C.
 BLOCKING_SLICE = 0.05
 
 Steps: TypeAlias = Generator[float | None, None, None]
-Plan: TypeAlias = Callable[[WaitRef], Steps]
+MakeSteps: TypeAlias = Callable[[WaitRef], Steps]
 Job: TypeAlias = Callable[[], Coroutine[Any, Any, None]]

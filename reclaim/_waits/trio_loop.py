@@ -1,4 +1,4 @@
-"""The trio end of the waits. `loops.Loop` says what each name does."""
+"""The trio backend of the waits. `loops.Loop` says what each name does."""
 
 import collections
 from collections.abc import AsyncGenerator, Callable
@@ -19,28 +19,29 @@ checkpoint = trio.lowlevel.checkpoint
 raise_if_cancelled = trio.lowlevel.checkpoint_if_cancelled
 let_others_run = trio.lowlevel.cancel_shielded_checkpoint
 
-# An exit that never began would leave the nursery of `run_beside` open, which trio cannot mend.
+# Ctrl-C at the very start of `__aexit__` would leave the nursery of `run_in_background` open, and
+# trio cannot recover from that.
 trio.lowlevel.enable_ki_protection(AwaitingContext.__aexit__)
 
 
 class Hub(hub.Hub):
-    """One of the sleeping tasks watches the pipe for all.
+    """One of the sleeping tasks, the watcher, waits on the pipe. The others are parked.
 
-    A task of the hub's own would cost each wake-up another turn of the loop, and would be cancelled
-    before the last tasks of a run have finished waiting.
+    A dedicated watcher task would add an iteration of the loop to each wake-up. It would also be
+    cancelled before the last tasks of a run have finished waiting.
     """
 
-    def __init__(self, source: hub.Source) -> None:
+    def __init__(self, poller: hub.Poller) -> None:
         self._identity = identity()
         self._asleep: set[WaitRef] = set()
         self._parked = collections.OrderedDict[WaitRef, trio.lowlevel.Task]()
         self._watcher: WaitRef | None = None
         self._last_poll = 0.0
-        super().__init__(source)
+        super().__init__(poller)
 
     @property
-    def is_spent(self) -> bool:
-        return not self.bell.has_waits  # trio does not say whether a run has ended.
+    def is_obsolete(self) -> bool:
+        return not self.notifier.has_waits  # trio does not say whether a run has ended.
 
     def reference(self) -> Callable[[], hub.Hub]:
         return lambda: self  # A run cannot be dropped while it has tasks.
@@ -53,7 +54,7 @@ class Hub(hub.Hub):
                 await self._sleep(wait)
 
     def note_wait_ended(self) -> None:
-        """Nothing is left to do: each sleep hands over the pipe as it ends."""
+        """Nothing to do: a watcher passes the pipe to a parked task as its sleep ends."""
 
     def _find_watcher(self) -> None:
         if self._watcher is None and self._parked:
@@ -88,17 +89,17 @@ class Hub(hub.Hub):
     async def _watch(self, wait: WaitRef) -> None:
         self._watcher = wait
         try:
-            if (interval := self._source.poll_interval()) is None:
+            if (interval := self._poller.poll_interval()) is None:
                 await trio.lowlevel.wait_readable(self._pipe.read_end)
             else:
                 with trio.move_on_at(self._last_poll + interval):
                     await trio.lowlevel.wait_readable(self._pipe.read_end)
                 if trio.current_time() >= self._last_poll + interval:
-                    self._source.poll()
+                    self._poller.poll()
                     self._last_poll = trio.current_time()
         finally:
             self._watcher = None
-        self._answer()
+        self._dispatch()
 
     def _wake(self, wait: WaitRef) -> None:
         self._asleep.discard(wait)
@@ -107,7 +108,7 @@ class Hub(hub.Hub):
 
 
 @awaiting_context
-async def run_beside(job: Job, name: str) -> AsyncGenerator[None, BaseException | None]:
+async def run_in_background(job: Job, name: str) -> AsyncGenerator[None, BaseException | None]:
     own_group = None
     try:
         async with trio.open_nursery() as nursery:
@@ -138,6 +139,6 @@ async def run_shielded(job: Job, _is_failing: bool) -> None:
         await job()
 
 
-def raise_beside(cancelled: BaseException, errors: Exception) -> NoReturn:
+def raise_during_cancel(cancelled: BaseException, errors: Exception) -> NoReturn:
     # The scope that was cancelled takes its own part out of the group.
     raise BaseExceptionGroup("closing the reclaimer", [cancelled, errors]) from None

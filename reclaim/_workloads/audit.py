@@ -1,4 +1,4 @@
-"""An account of each object, kept from the real calls and not from the reclaimer."""
+"""Checks each object's lifetime from the real Vulkan calls, without trusting the reclaimer."""
 
 import collections
 import contextlib
@@ -13,7 +13,7 @@ from reclaim import CountingAllocator, Kind, Point, Resource
 from reclaim._workloads.device import MultiQueueDevice
 from reclaim.testing import Call, CallSpy, Gate
 from reclaim.testing._binding import address, vk
-from reclaim.testing._instance import false_alarms
+from reclaim.testing._instance import without_false_alarms
 
 _RESCUE_TIMEOUT = 5.0
 # A reclaimer also makes objects of these kinds for itself, and gives them no allocator.
@@ -78,7 +78,7 @@ class Audit:
         return self._lives[resource]
 
     def is_reached(self, point: Point) -> bool:
-        """By the driver's own counter."""
+        """Whether the point is reached, going by the driver's counter and not the reclaimer."""
         return self._gpu.counter(point.timeline.semaphore) >= point.value
 
     @contextlib.contextmanager
@@ -140,9 +140,8 @@ class Audit:
             if allocator.blocks:
                 left = f"{allocator.blocks} host allocations"
                 self.fail(f"the driver did not free {left} that it made for {kind.type_name}")
-        for message in self._gpu.messages:
-            if not any(rule in message for rule in false_alarms()):
-                self.fail(f"validation: {message.splitlines()[0]}")
+        for message in without_false_alarms(self._gpu.messages):
+            self.fail(f"validation: {message.splitlines()[0]}")
         return self.violations
 
     def _check_destroy(self, kind: Kind, call: Call) -> None:
@@ -173,7 +172,7 @@ class Audit:
         for use in life.host_uses.copy():
             self.fail(f"{life} was destroyed under {use}")
         for holder in life.holders:
-            # A pool's child lets go when it is due, and may be freed later.
+            # A pool's child releases what it holds once it is due, and may itself be freed later.
             if not holder.ended.is_set() and (holder.pool is None or holder.is_in_flight()):
                 self.fail(f"{life} was destroyed before its holder, {holder}")
         if life.is_in_flight():

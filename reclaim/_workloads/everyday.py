@@ -1,6 +1,6 @@
 """Work that really uses the everyday kinds.
 
-Each function makes its objects, submits to `queue`, and returns at once. What it makes beside
+Each function makes its objects, submits to `queue`, and returns at once. What it makes apart from
 `result` must last until `done`, and is the caller's to retire.
 """
 
@@ -96,7 +96,7 @@ def query_timestamp(objects: Objects, queue: Queue, result: Buffer) -> Work:
             cmd.handle, pool.handle, 0, 1, result.resource.handle, 0, 8, flags
         )
         _make_visible_to_host(cmd.handle)
-        return Work(cmd.submit(), lambda contents: any(contents[4:8]))  # The availability.
+        return Work(cmd.submit(), lambda contents: any(contents[4:8]))  # The query's availability.
 
 
 def dispatch_with_set(objects: Objects, queue: Queue, result: Buffer) -> Work:

@@ -22,7 +22,7 @@ class Submitted(NamedTuple):
 
 
 class Swapper:
-    """Always makes shader modules and pipelines, and the other central kinds if in `kinds`."""
+    """Makes shader modules and pipelines; shader objects and the like only if in `kinds`."""
 
     def __init__(
         self,

@@ -19,7 +19,7 @@ from reclaim._workloads.device import MultiQueueDevice
 from reclaim.cli import _devices
 from reclaim.testing._instance import VALIDATION_LAYER, on_message
 
-_LONGEST_TEXT = 2000  # A pipe keeps a short write whole.
+_LONGEST_TEXT = 2000  # A short write to a pipe is atomic.
 _QUEUE_FLAGS = {
     0x1: "graphics",
     0x2: "compute",
@@ -57,7 +57,7 @@ def main(device: int | str | None, names: list[str], time_limit: float) -> None:
     events = _Events()
     on_message.append(lambda message: os.write(2, f"{message}\n".encode()))
     faulthandler.enable()
-    # This needs neither the GIL nor the parent, so a hung process ends whatever became of those.
+    # faulthandler needs neither the GIL nor the parent, so it can always end a hung process.
     faulthandler.dump_traceback_later(time_limit, exit=True)
     try:
         index, has_layer, gpu = _describe(device, events)

@@ -1,8 +1,9 @@
 """Prints `reclaim run`'s summary after the program's last finalizer.
 
 Exit handlers run too early for that: many programs clean up in the `__del__` of a global. Python
-ends those later, and then empties the modules that are left, in the reverse order of their import.
-So the summary is the finalizer of a module that is listed after ours and before the program's.
+runs those later, and then clears the remaining modules in the reverse order of their import. So the
+summary is printed by a finalizer in a marker module, which comes after reclaim's modules and before
+the program's in `sys.modules`.
 """
 
 import atexit
@@ -29,7 +30,7 @@ def report_at_the_end(summary: Callable[[int], str]) -> Outcome:
     atexit.register(_count_workers, outcome)
     marker = sys.modules[__name__ + "_marker"] = types.ModuleType(__name__ + "_marker")
     vars(marker)["report"] = _Report(summary, outcome)
-    ctypes.pythonapi.Py_IncRef(ctypes.py_object(marker))  # So that it is one of those left.
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(marker))  # Keeps it until modules are cleared.
     return outcome
 
 

@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _dispatch(arguments: argparse.Namespace) -> int:
     # Only the chosen command is imported: the others would double the time that `run` takes.
     command = importlib.import_module(f"reclaim.cli._{arguments.name}")
-    owns_output = arguments.name != "run"  # There the stream is the program's.
+    owns_output = arguments.name != "run"  # Under `run`, standard output is the program's.
     try:
         status: int = command.run(arguments)
         if owns_output:

@@ -74,7 +74,8 @@ def _import_binding(folder: str) -> types.ModuleType:
 
 
 def _replace_main() -> None:
-    del sys.modules["__main__"]  # So that it is listed, and so ended, among the program's modules.
+    # Reinsert it last, so that it is finalized with the program's modules.
+    del sys.modules["__main__"]
     main = sys.modules["__main__"] = types.ModuleType("__main__")
     vars(main).update(__builtins__=builtins)
     if sys.version_info < (3, 14):

@@ -1,4 +1,4 @@
-"""Paces frames in flight, and tags what is retired with the frames that may use it."""
+"""Paces frames in flight, and makes what is retired wait for the frames that may use it."""
 
 from collections.abc import AsyncGenerator, Iterator
 from typing import TYPE_CHECKING, Self
@@ -72,6 +72,8 @@ class Frames(FramesBase):
     @blocking_context
     def begin_sync(self, timeout: float | None = None) -> Iterator[Frame]:
         """Wait for a free slot, then run the block as one frame. Raises TimeoutError."""
+        # Only one call at a time may begin a frame. `turn` identifies this one, so that `_end_turn`
+        # does nothing if `_take_turn` refused it or never ran.
         turn = object()
         try:
             self._block_for_slot(turn, timeout)
@@ -90,7 +92,7 @@ class Frames(FramesBase):
             self._end_turn(turn)
 
     def start_sync(self, timeout: float | None = None) -> Frame:
-        """`begin_sync` for an engine with hooks: the frame lasts until `end`."""
+        """Like `begin_sync`, for a loop that cannot use `with`: the frame lasts until `end`."""
         turn = object()
         try:
             self._block_for_slot(turn, timeout)
@@ -100,7 +102,7 @@ class Frames(FramesBase):
             raise
 
     async def start(self) -> Frame:
-        """`begin` for an engine with hooks: the frame lasts until `end`."""
+        """Like `begin`, for a loop that cannot use `with`: the frame lasts until `end`."""
         turn = object()
         try:
             await self._wait_for_slot(turn)
@@ -113,11 +115,11 @@ class Frames(FramesBase):
         """Allow no more frames. Never waits, and retires still wait for those in flight."""
         if self._closed:
             return
-        self._end_started_frame()  # An exception may have come between the engine's hooks.
+        self._end_started_frame()  # An exception may have come between `start` and `end`.
         turn = object()
         try:
             self._take_turn(turn)
-            # Clean-up code follows a loop, so the recording lasts as long as the frames do.
+            # Clean-up code after the loop retires too, and must wait for the frames in flight.
             is_done = self._reclaimer.closed or are_reached(self.points)
             self._close(NOW if is_done else self.points)
         finally:

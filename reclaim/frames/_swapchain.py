@@ -1,9 +1,10 @@
 """Acquires, presents and recreates a swapchain, and retires what presentation is done with.
 
-A render timeline says nothing about a present. Only two things prove that one is over: its
-present fence, or the fence of a later acquire of the same image. Each image gets new semaphores,
-which hold their swapchain, so a swapchain goes exactly when its last semaphore has its proof.
-Everything also waits for the frames that were in flight when it was retired.
+A render timeline says nothing about a present. Only two things prove that a present is over: its
+present fence, or the fence of a later acquire of the same image. Until one of those exists, the
+present is "unproven". Each acquired image gets new semaphores, which hold their swapchain, so a
+swapchain is destroyed exactly when the last of its presents is proven over. Everything also waits
+for the frames that were in flight when it was retired.
 
 Without present fences this follows Khronos' swapchain recreation sample: an old swapchain goes once
 a present to a later one is proven over. Where no acquire follows, Vulkan has no proof at all; see
@@ -26,9 +27,10 @@ from reclaim._waits.loops import running_loop
 from reclaim.frames._frames import Frames
 
 _WAIT_SLICE = 0.05  # A wait inside the driver cannot be interrupted, so Ctrl-C needs short ones.
-# In a resize storm no image comes back. Swapchains further back than this go on a weaker proof.
+# When every frame recreates the swapchain, no image is acquired twice, so no present is proven
+# over. Old swapchains beyond this many are retired by `_retire_behind_presents`.
 _MOST_UNPROVEN = 6
-# What an output holds until the driver writes it. After Ctrl-C, that shows if the call was made.
+# The initial values of outputs. After Ctrl-C, they show whether the driver was called.
 _NO_IMAGE, _NO_RESULT = 2**32 - 1, 2**31 - 1
 
 
@@ -97,9 +99,10 @@ class Swapchain:
         self._acquired: SwapchainImage | None = None
         # The semaphore and fence of an acquire that gave no image, for the next attempt.
         self._spare: tuple[Resource, ...] = ()
-        # Those of an acquire under way, and where the driver puts the image's index.
+        # The semaphore, the fence and the index output of an acquire that is under way.
         self._acquiring: tuple[Resource, Resource, Any] | None = None
-        # What presents without a fence may still use: by image index, and of earlier swapchains.
+        # The objects that unproven presents may still use: for the current swapchain by image
+        # index, and for earlier swapchains one list each, oldest first.
         self._unproven: dict[int, list[Resource]] = {}
         self._unproven_earlier: list[list[Resource]] = []
 
@@ -122,9 +125,10 @@ class Swapchain:
         """Whether to `recreate` before the next acquire.
 
         True with no swapchain, one that is out of date or suboptimal, or an image that was
-        acquired and not presented. Suboptimal counts once the earlier swapchains have their proof.
+        acquired and not presented. Suboptimal counts only once the presents to earlier swapchains
+        are known to be over.
         """
-        # A suboptimal swapchain still works: using it on lets the ones before it go.
+        # A suboptimal swapchain still works, and presenting to it lets earlier ones be destroyed.
         worth_replacing = self._suboptimal and not self._unproven_earlier
         return not self._usable or self._acquired is not None or worth_replacing
 
@@ -200,7 +204,7 @@ class Swapchain:
             pImageIndices=[image.index],
             pResults=results,
         )
-        # Filed as unproven before the call, which is the safe place whatever interrupts it.
+        # Listed as unproven before the call, so that no interrupt can get them destroyed early.
         used = [image.rendered] if fence is None else [image.rendered, fence]
         self._unproven[image.index] = used
         self._acquired, self._usable = None, False
@@ -217,7 +221,7 @@ class Swapchain:
             enqueued = True
             raise
         except (vk.VkErrorOutOfHostMemory, vk.VkErrorOutOfDeviceMemory):
-            self._retire(self._unproven.pop(image.index))  # Untouched: the fence never signals.
+            self._retire(self._unproven.pop(image.index))  # Not queued, so the fence never signals.
             raise
         finally:
             if fence is not None and (enqueued or results[0] != _NO_RESULT):
@@ -328,10 +332,10 @@ class Swapchain:
         self._unproven.pop(index, None)
 
     def _retire_behind_presents(self, count: int) -> None:
-        """Let the oldest unproven swapchains go, once the queue has passed their presents.
+        """Retire the oldest `count` unproven swapchains, after a fence behind their presents.
 
-        A fence queued behind those shows what vkQueueWaitIdle would, and Vulkan without present
-        fences offers no more.
+        That fence shows as much as vkQueueWaitIdle would. Without present fences, Vulkan offers
+        nothing stronger.
         """
         if count <= 0:
             return

@@ -36,11 +36,13 @@ _IN_VULKAN_12 = {TIMELINE: "timelineSemaphore", _ADDRESSES: "bufferDeviceAddress
 
 
 class _Extension(NamedTuple):
-    core: tuple[int, int] | None = None  # The version that took it in.
-    # Of its feature struct, whose first flag is the main one. That of a kind is in KIND_FLAGS.
+    core: tuple[int, int] | None = None  # The Vulkan version that promoted it to core.
+    # The sType of its feature struct, whose first flag is the extension's main feature. For an
+    # extension that provides a kind, see KIND_FLAGS.
     structure_type: int | None = None
     needs: tuple[str, ...] = ()
-    revision: int = 0  # Of Vulkan, that added it. An older validation layer rejects or breaks it.
+    # The Vulkan header revision that added it. An older validation layer rejects or breaks it.
+    revision: int = 0
 
 
 # An extension comes after those that it needs.

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from reclaim._errors import ReclaimError
@@ -24,8 +24,8 @@ _SURFACE_EXTENSIONS = {
 
 on_message: list[Callable[[str], object]] = []
 """These get each message of every instance as it comes, before the driver can crash."""
-_inboxes: dict[int, list[str]] = {}
-_inbox_keys = itertools.count(1)
+_message_lists: dict[int, list[str]] = {}
+_message_list_keys = itertools.count(1)
 
 
 def api_version(packed: int) -> tuple[int, int]:
@@ -53,15 +53,20 @@ def false_alarms() -> tuple[str, ...]:
     return ()
 
 
+def without_false_alarms(messages: Iterable[str]) -> list[str]:
+    """The validation messages that are not among this layer version's `false_alarms`."""
+    return [text for text in messages if not any(rule in text for rule in false_alarms())]
+
+
 @functools.cache
 def _message_callback() -> Any:
-    # The binding's own trampoline serves one messenger only. This one finds the instance's inbox
-    # through the user pointer, and is never freed.
+    # The binding's own trampoline serves one messenger only. This one finds the instance's list of
+    # messages through the user pointer, and is never freed.
     def receive(severity: int, types: int, data: Any, key: Any) -> int:
         text = vk.ffi.string(data.pMessage).decode(errors="replace")
         rule = vk.ffi.string(data.pMessageIdName).decode() if data.pMessageIdName else ""
         message = text if rule in text else f"[ {rule} ] {text}"
-        _inboxes[address(key)].append(message)
+        _message_lists[address(key)].append(message)
         for listener in on_message:
             listener(message)
         return 0
@@ -88,13 +93,13 @@ class Instance:
             wanted |= _SURFACE_EXTENSIONS
         self.extensions = wanted & offered
 
-        self._inbox_key = next(_inbox_keys)
-        _inboxes[self._inbox_key] = self.messages
+        self._message_list_key = next(_message_list_keys)
+        _message_lists[self._message_list_key] = self.messages
         messenger_info = self._messenger_info() if validation else None
         try:
             self.handle = self._create(messenger_info)
         except BaseException:
-            del _inboxes[self._inbox_key]
+            del _message_lists[self._message_list_key]
             raise
         self._messenger = None
         if validation:
@@ -121,7 +126,7 @@ class Instance:
         if self._messenger is not None:
             self.command("vkDestroyDebugUtilsMessengerEXT")(self.handle, self._messenger, None)
         vk.vkDestroyInstance(self.handle, None)
-        del _inboxes[self._inbox_key]
+        del _message_lists[self._message_list_key]
 
     def _messenger_info(self) -> Any:
         info = vk.VkDebugUtilsMessengerCreateInfoEXT(
@@ -130,7 +135,7 @@ class Instance:
             messageType=vk.VK_DEBUG_UTILS_MESSAGE_TYPE_VALIDATION_BIT_EXT,
         )
         info.pfnUserCallback = _message_callback()
-        info.pUserData = vk.ffi.cast("void *", self._inbox_key)
+        info.pUserData = vk.ffi.cast("void *", self._message_list_key)
         return info
 
     def _create(self, messenger_info: Any) -> Any:

@@ -261,6 +261,6 @@ def _fault(what: str, value: int, allowed: range, times: int | None) -> _Fault:
 
 
 @atexit.register
-def _report_unseen_errors() -> None:
+def _print_unraised_errors() -> None:
     if errors := [error for spy in _spies for error in spy._errors]:
         traceback.print_exception(BaseExceptionGroup("hooks of the call spy failed", errors))

@@ -20,7 +20,7 @@ from reclaim._errors import MemoryViewedError
 from reclaim._runtime import Runtime, on_error_exit
 from reclaim.testing._binding import address
 from reclaim.testing._device import HeadlessDevice
-from reclaim.testing._instance import Instance, false_alarms, has_validation_layer
+from reclaim.testing._instance import Instance, has_validation_layer, without_false_alarms
 from reclaim.testing._spy import CallSpy
 
 _WAS_CUT_SHORT = pytest.StashKey[bool]()  # By a failure, a skip or an error, also in a fixture.
@@ -29,7 +29,8 @@ _DEVICES = pytest.StashKey[list[HeadlessDevice]]()
 _INSTANCE = pytest.StashKey[Instance]()
 _ENDS_A_TEST = AssertionError, pytest.fail.Exception, pytest.skip.Exception
 _CAN_BE_SUSPENDED = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
-# Another exception may be one that the test expects, with a gate that it wants shut for the close.
+# After any other exception, gates stay closed for this many seconds. The test may expect that
+# exception, and want the work to be still in flight during the close.
 _TIME_FOR_AN_EXPECTED_ERROR = 0.5
 
 
@@ -136,7 +137,7 @@ def _keep_driver_loaded(config: pytest.Config) -> None:
 
 
 def _note_cut_short(test: pytest.Item) -> None:
-    """The user's own fixtures end before ours, and may close a reclaimer."""
+    """Open the gates now: the user's fixtures end before ours, and may close a reclaimer."""
     test.stash[_WAS_CUT_SHORT] = True
     for gpu in test.stash.get(_DEVICES, []):
         _open_gates(gpu)
@@ -160,7 +161,10 @@ def _noting_its_end(test: pytest.Item, function: Callable[..., Any]) -> Callable
 def _open_gates_after_error(
     gpu: HeadlessDevice, cleanup: contextlib.ExitStack, runtime: Runtime, error: BaseException
 ) -> None:
-    """Or a reclaimer that the test opened itself would wait for them until its time-out."""
+    """Open the gates when an exception ends the block of a reclaimer that the test made.
+
+    Otherwise its close would wait for the gated work until the time-out.
+    """
 
     def open_if_it_still_waits() -> None:
         if not runtime.engine.closed:
@@ -184,7 +188,7 @@ def _open_gates(gpu: HeadlessDevice) -> None:
 
 def _close_and_check(gpu: HeadlessDevice, test: pytest.Item) -> None:
     gpu.close()
-    messages = [text for text in gpu.messages if not any(rule in text for rule in false_alarms())]
+    messages = without_false_alarms(gpu.messages)
     if not messages:
         return
     if test.stash.get(_WAS_CUT_SHORT, False):
