@@ -19,7 +19,7 @@ from bench.rig import Batch, Rig, address, clock
 
 
 class Contender:
-    """With `stamped`, its destroys go through the native shim."""
+    """One way to defer destroys. With `stamped`, the shim in native.c times each of them."""
 
     polled = False  # Whether it needs `poll` once a frame.
     on_trio = False  # Whether it needs trio's loop to run.
@@ -45,7 +45,7 @@ class Contender:
         raise NotImplementedError
 
     def poll(self) -> None:
-        """The call of each frame."""
+        """What the program must call once a frame."""
 
     async def finish(self) -> None:
         """Destroy everything, or wait for that. The semaphore has been signalled."""
@@ -123,7 +123,7 @@ class Deque(Contender):
         super().__init__(*args)
         self.garbage: collections.deque[tuple[int, Any]] = collections.deque()
         self.destroy, self.no_allocator = vk.vkDestroyBuffer, None
-        if raw or self.shim:  # The binding's wrapper cannot be led through the shim.
+        if raw or self.shim:  # The binding's wrapper cannot be made to call the shim.
             self.destroy = vk.ffi.cast("PFN_vkDestroyBuffer", self.destroy_command)
             self.no_allocator = vk.ffi.NULL
         read = self.rig.command("vkGetSemaphoreCounterValue")
@@ -175,7 +175,7 @@ class BudgetedDeque(Deque):
 
 
 class DequeThread(Deque):
-    """Its thread blocks in vkWaitSemaphores, which is sooner than any polling."""
+    """Its thread blocks in vkWaitSemaphores, which reacts sooner than any polling."""
 
     polled = False
 
@@ -227,7 +227,7 @@ class WaitIdle(Deque):
 
 
 class CWaiter(Contender):
-    """The limit: a thread that waits for one value, and then destroys an array."""
+    """The best possible: a C thread that waits for one value, and then destroys an array."""
 
     async def start(self, stack: contextlib.AsyncExitStack) -> None:
         self._send = stack.enter_context(native.native_thread(self.rig.native.run_waiter))

@@ -123,12 +123,12 @@ async def memory(rig: Rig) -> Section:
 async def _burst(rig: Rig, values: list[int]) -> tuple[int, int]:
     """How far the process has grown with the objects pending, and after they are collected."""
     batch = rig.buffers(len(values))
-    # The driver's own frees would hide what the reclaimer keeps, so the shim withholds them.
+    # The driver's own frees would hide what the reclaimer keeps, so the shim skips the destroys.
     rig.native.shim.withhold = True
     try:
         async with open_reclaim(rig, names.COLLECT, stamped=True) as contender:
             gc.collect()
-            rig.native.trim_heap()  # Free pages that are still resident would be used unseen.
+            rig.native.trim_heap()  # Reusing free pages that are resident would hide growth.
             before = _resident()
             for handle, value in zip(batch.handles, values, strict=True):
                 contender.reclaimer.retire(handle, contender.timeline.at(value))

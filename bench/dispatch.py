@@ -10,7 +10,7 @@ import vulkan
 
 from bench import names
 from bench.results import BenchError, Section
-from bench.rig import Rig
+from bench.rig import Rig, host_memory_type
 from reclaim import auto
 from reclaim.testing import HeadlessDevice
 
@@ -21,7 +21,6 @@ _FOREVER = 2**64 - 1
 _COMPUTE = vulkan.VK_PIPELINE_BIND_POINT_COMPUTE
 _STORAGE = vulkan.VK_DESCRIPTOR_TYPE_STORAGE_BUFFER
 _ONE_TIME = vulkan.VK_COMMAND_BUFFER_USAGE_ONE_TIME_SUBMIT_BIT
-_MAPPABLE = vulkan.VK_MEMORY_PROPERTY_HOST_VISIBLE_BIT | vulkan.VK_MEMORY_PROPERTY_HOST_COHERENT_BIT
 
 
 async def dispatch(rig: Rig) -> Section:
@@ -77,12 +76,7 @@ class _Program:
         self.buffer = self._make("Buffer", size=size, usage=vk.VK_BUFFER_USAGE_STORAGE_BUFFER_BIT)
         needs = vk.vkGetBufferMemoryRequirements(device, self.buffer)
         offered = vk.vkGetPhysicalDeviceMemoryProperties(gpu.physical_device)
-        index = next(
-            index
-            for index in range(offered.memoryTypeCount)
-            if needs.memoryTypeBits >> index & 1
-            and offered.memoryTypes[index].propertyFlags & _MAPPABLE == _MAPPABLE
-        )
+        index = host_memory_type(offered, needs.memoryTypeBits)
         info = vk.VkMemoryAllocateInfo(allocationSize=needs.size, memoryTypeIndex=index)
         memory = vk.vkAllocateMemory(device, info, None)
         self._stack.callback(vk.vkFreeMemory, device, memory, None)

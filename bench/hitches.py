@@ -98,7 +98,7 @@ async def tasks(rig: Rig) -> Section:
             batch = rig.buffers(1 if name == _CONTROL else count)
             contender.value = 1
             contender.retire(batch)
-            # Retired last, it goes last. Unlike statistics() or drain(), it is free to watch.
+            # Retired last, so destroyed last. Checking it costs less than statistics() or drain().
             last = contender.reclaimer.track(rig.gpu.create_buffer())
             last.retire(contender.timeline.at(1))
             await trio.sleep(rig.settings.poll_period)

@@ -65,7 +65,7 @@ async def _watch(seconds: float, others: set[str]) -> dict[str, float]:
 
 
 def _switches() -> dict[str, int]:
-    """How often each thread has left a core."""
+    """The number of context switches of each thread."""
     counts = {}
     for thread in _THREADS.iterdir():
         try:

@@ -11,7 +11,7 @@ import vulkan as vk
 import reclaim
 from bench import names, peers
 from bench.results import BenchError, Section
-from bench.rig import Rig, clock, expect_destroyed
+from bench.rig import Rig, clock, expect_destroyed, host_memory_type
 
 _Job = Callable[[], None]
 _SIZE = 256
@@ -63,13 +63,7 @@ class _Scene:
     def _allocation(self) -> Any:
         needs = vk.vkGetBufferMemoryRequirements(self.gpu.device, self.buffer.handle)
         offered = vk.vkGetPhysicalDeviceMemoryProperties(self.gpu.physical_device)
-        host = vk.VK_MEMORY_PROPERTY_HOST_VISIBLE_BIT | vk.VK_MEMORY_PROPERTY_HOST_COHERENT_BIT
-        index = next(
-            index
-            for index in range(offered.memoryTypeCount)
-            if needs.memoryTypeBits >> index & 1
-            and offered.memoryTypes[index].propertyFlags & host == host
-        )
+        index = host_memory_type(offered, needs.memoryTypeBits)
         return vk.VkMemoryAllocateInfo(allocationSize=needs.size, memoryTypeIndex=index)
 
     def write(self, value: int) -> None:

@@ -25,14 +25,14 @@ _SETTLE = 0.0003  # For a contender's thread to reach its wait.
 _DELAYS = 300_000, 2_300_000  # Nanoseconds. Random, so that no poller is in step with the signal.
 _PATIENCE = 30.0
 # A loop that lets go of the GIL for an instant each turn can starve a Python thread for seconds.
-_BUSY_SPELL = 0.02
+_BUSY_PERIOD = 0.02
 
 
 class Stopwatch:
-    """Signals from a native thread, and reads the shim's stamps."""
+    """Signals from a native thread, and reads the timestamps that the shim takes."""
 
-    def __init__(self, rig: Rig, send: Callable[..., None], bell: int) -> None:
-        self._rig, self._send, self.bell = rig, send, bell
+    def __init__(self, rig: Rig, send: Callable[..., None], notify_pipe: int) -> None:
+        self._rig, self._send, self.notify_pipe = rig, send, notify_pipe
         self._shim = rig.native.shim
         self._signal = rig.command("vkSignalSemaphore")
 
@@ -46,8 +46,8 @@ class Stopwatch:
             delay=self._rig.random.randrange(*_DELAYS),
         )
 
-    def ring_soon(self) -> None:
-        """Have the same thread write to the pipe `bell`, and nothing else."""
+    def notify_soon(self) -> None:
+        """Have the signalling thread write to `notify_pipe`, and signal no semaphore."""
         self._shim.signalled = 0
         self._send(delay=self._rig.random.randrange(*_DELAYS))
 
@@ -75,7 +75,7 @@ class Stopwatch:
             if clock() > deadline:
                 raise BenchError(f"an object was not destroyed within {_PATIENCE:g} s")
             await self._pass_time(contender, load)
-        os.read(self.bell, 1)
+        os.read(self.notify_pipe, 1)
         await contender.finish()
         return self.since_signal(self._shim.entered), (self._shim.left - self._shim.entered) / 1e9
 
@@ -89,22 +89,22 @@ class Stopwatch:
                 await trio.lowlevel.checkpoint()
         elif contender.on_trio:
             with trio.move_on_after(_PATIENCE):
-                await trio.lowlevel.wait_readable(self.bell)
+                await trio.lowlevel.wait_readable(self.notify_pipe)
         else:
-            select.select([self.bell], [], [], period if contender.polled else _PATIENCE)
+            select.select([self.notify_pipe], [], [], period if contender.polled else _PATIENCE)
 
 
 @contextlib.contextmanager
 def open_stopwatch(rig: Rig) -> Iterator[Stopwatch]:
     """Close it before the semaphores: its thread may still be inside the last signal."""
-    bell, rig.native.shim.bell = os.pipe()
+    notify_pipe, rig.native.shim.notify_pipe = os.pipe()
     try:
         with native.native_thread(rig.native.run_signaller) as send:
-            yield Stopwatch(rig, send, bell)
+            yield Stopwatch(rig, send, notify_pipe)
     finally:
-        os.close(bell)
-        os.close(rig.native.shim.bell)
-        rig.native.shim.bell = -1
+        os.close(notify_pipe)
+        os.close(rig.native.shim.notify_pipe)
+        rig.native.shim.notify_pipe = -1
 
 
 async def latency(rig: Rig) -> Section:
@@ -246,7 +246,7 @@ async def _wait_in_thread(contender: Reclaim) -> None:
 async def _signal_and_pass_time(stopwatch: Stopwatch, contender: Reclaim, load: str) -> None:
     await trio.sleep(_SETTLE)
     stopwatch.signal_soon(contender.semaphore, contender.value)
-    end = clock() + _BUSY_SPELL
+    end = clock() + _BUSY_PERIOD
     while load == "busy" and clock() < end:
         compute(contender.rig.settings.poll_period)
         await trio.lowlevel.checkpoint()

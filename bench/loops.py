@@ -48,7 +48,7 @@ class _Asyncio:
 
     @contextlib.contextmanager
     def watch(self, pipe: int) -> Any:
-        """The reader stays, and is removed off the clock: the quickest that asyncio can be."""
+        """The reader is added and removed outside the timing, which is asyncio's best case."""
         loop = asyncio.get_running_loop()
         readable = loop.create_future()
         loop.add_reader(pipe, lambda: readable.done() or readable.set_result(None))
@@ -89,20 +89,20 @@ async def _time_wake_up(
     async def signal_and_pass_time() -> None:
         await loop.sleep(_SETTLE)
         if point is None:
-            stopwatch.ring_soon()
+            stopwatch.notify_soon()
         else:
             stopwatch.signal_soon(point.timeline.semaphore, point.value)
         while load == "busy" and not woken:
             compute(rig.settings.poll_period)
             await loop.sleep(0)
 
-    with loop.watch(stopwatch.bell) as readable:
+    with loop.watch(stopwatch.notify_pipe) as readable:
         async with loop.tasks() as start:
             start(signal_and_pass_time)
             await (readable() if point is None else point.wait())
             now, woken = rig.native.now(), True
     if point is None:
-        os.read(stopwatch.bell, 1)
+        os.read(stopwatch.notify_pipe, 1)
     return stopwatch.since_signal(now)
 
 

@@ -68,8 +68,8 @@ int32_t wait_for(uintptr_t wait, uintptr_t device, uint64_t semaphore, uint64_t 
     return ((Wait)wait)(device, &info, 60 * UINT64_C(1000000000));
 }
 
-static void ring_bell(void) {
-    while (write(shim.bell, "", 1) < 0 && errno == EINTR) {
+static void notify(void) {
+    while (write(shim.notify_pipe, "", 1) < 0 && errno == EINTR) {
     }
 }
 
@@ -79,7 +79,7 @@ static void stamped_destroy(uintptr_t device, uint64_t handle, const void *alloc
     shim.entered = now();
     ((Destroy)shim.destroy)(device, handle, allocator);
     __atomic_store_n(&shim.left, now(), __ATOMIC_RELEASE);
-    ring_bell();
+    notify();
 }
 
 uintptr_t get_device_proc_addr(uintptr_t device, const char *name) {
@@ -105,7 +105,7 @@ void run_signaller(int pipe) {
         if (order.command)
             ((Signal)order.command)(order.device, &info);
         else
-            ring_bell();
+            notify();
     }
 }
 

@@ -2,16 +2,17 @@
 
 typedef struct {
     uintptr_t look_up; /* The real vkGetDeviceProcAddr. */
-    char command[64];  /* The destroy command to stamp, */
+    char command[64];  /* The destroy command to time, */
     uintptr_t destroy; /* and its real address. */
-    int withhold;      /* If set, the stamped command destroys nothing. */
-    int bell;          /* A pipe that gets a byte after each stamped destroy. */
+    int withhold;      /* If set, the timed command destroys nothing. */
+    int notify_pipe;   /* A pipe that gets a byte after each timed destroy. */
+    /* When the signal was sent, and when the timed destroy began and returned. */
     uint64_t signalled, entered, left;
 } Shim;
 
 /* One job for the signaller or the waiter, sent through a pipe. */
 typedef struct {
-    uintptr_t command, device; /* With no command, the signaller only writes to the bell. */
+    uintptr_t command, device; /* With no command, the signaller only writes to notify_pipe. */
     uint64_t semaphore, value;
     long delay;
     uintptr_t destroy;

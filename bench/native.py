@@ -1,4 +1,8 @@
-"""Compiles and loads native.c, and runs its two threads."""
+"""Compiles and loads native.c, and runs its two threads.
+
+That file has the C baselines and the shim: a wrapper around one of the driver's destroy commands,
+which takes a timestamp before and after the real call.
+"""
 
 import contextlib
 import functools

@@ -50,7 +50,7 @@ def attach(
     try:
         module = importlib.import_module(package)
         rows = set_up(module, (rig.gpu.name, properties.vendorID, properties.deviceID), stack)
-    except Exception as error:  # An optional extra must not cost the run.
+    except Exception as error:  # An optional library's failure must not end the run.
         notes.append(f"Not measured: {package} failed: {error}")
         return {}
     notes.append(f"{package} {module.__version__}, through Vulkan, on {rig.gpu.name}.")

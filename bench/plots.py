@@ -10,7 +10,7 @@ from bench import names
 from bench.figures import median, printable
 from bench.results import Result, Section
 
-# reclaim is drawn solid, the baselines dashed, and the limit in black.
+# reclaim is drawn solid, the baselines dashed, and the C waiter in black.
 _COLOURS = {
     names.THREADS: "#0072b2",
     names.COLLECT: "#009e73",

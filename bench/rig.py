@@ -19,13 +19,28 @@ T = TypeVar("T")
 
 clock = time.perf_counter
 
+_HOST_MEMORY = vk.VK_MEMORY_PROPERTY_HOST_VISIBLE_BIT | vk.VK_MEMORY_PROPERTY_HOST_COHERENT_BIT
+
 
 def address(handle: Any) -> int:
     return int(vk.ffi.cast("uintptr_t", handle))
 
 
+def host_memory_type(offered: Any, allowed: int) -> int:
+    """The first host-visible, coherent memory type among the bits of `allowed`.
+
+    `offered` is a VkPhysicalDeviceMemoryProperties, so that timed code need not query it again.
+    """
+    return next(
+        index
+        for index in range(offered.memoryTypeCount)
+        if allowed >> index & 1
+        and offered.memoryTypes[index].propertyFlags & _HOST_MEMORY == _HOST_MEMORY
+    )
+
+
 def compute(seconds: float) -> None:
-    """Run Python code, and never offer the GIL."""
+    """Run Python code for this long, without releasing the GIL voluntarily."""
     end = clock() + seconds
     while clock() < end:
         sum(range(50))
@@ -63,7 +78,7 @@ class Rig:
         return address(look_up(device, f"{name}KHR".encode()) or look_up(device, name.encode()))
 
     def stamp(self, kind: Kind) -> int:
-        """Aim the shim at this kind's destroy command. Returns a get_device_proc_addr."""
+        """Have the shim time this kind's destroy command. Returns a get_device_proc_addr."""
         self.native.shim.look_up = address(vk.lib.vkGetDeviceProcAddr)
         self.native.shim.command = kind.commands[0].encode()
         return address(self.native.get_device_proc_addr)
@@ -76,7 +91,8 @@ class Rig:
 
     def buffer_array(self, count: int) -> Any:
         """VkBuffers without memory."""
-        if count > 1:  # Or the holes that one contender left would scatter the next one's objects.
+        # Otherwise the holes that one contender left in the heap would scatter these objects.
+        if count > 1:
             self.native.trim_heap()
         info = vk.VkBufferCreateInfo(size=256, usage=vk.VK_BUFFER_USAGE_TRANSFER_DST_BIT)
         array = vk.ffi.new("VkBuffer[]", count)
@@ -109,10 +125,10 @@ class Rig:
         return values
 
     def interleave(self, rounds: int, turns: Iterable[T]) -> Iterator[tuple[bool, T]]:
-        """Each of `turns` once a round, so that a drift of the machine falls on all alike.
+        """Yield each of `turns` once a round, so that drift in the machine's speed affects all.
 
-        With each comes whether it counts. The first round does not: it warms up, and its given
-        order is that of the table. The others are shuffled.
+        Each comes with a flag that says whether to keep its sample. The first round is a warm-up,
+        and is not kept; its order is the order of the table's rows. Later rounds are shuffled.
         """
         order = list(turns)
         for number in range(rounds + 1):

@@ -9,15 +9,12 @@ import vulkan
 
 from bench import names
 from bench.results import BenchError, Section
-from bench.rig import Rig, clock
+from bench.rig import Rig, clock, host_memory_type
 from reclaim import auto
 
 _SCRATCH_BYTES = 4 << 20
 _TRIAL_FILLS = 8
 _TRANSFER = vulkan.VK_PIPELINE_STAGE_TRANSFER_BIT
-_HOST_MEMORY = (
-    vulkan.VK_MEMORY_PROPERTY_HOST_VISIBLE_BIT | vulkan.VK_MEMORY_PROPERTY_HOST_COHERENT_BIT
-)
 
 
 class _Uploader:
@@ -120,12 +117,7 @@ class _Uploader:
         usage = vk.VK_BUFFER_USAGE_TRANSFER_SRC_BIT | vk.VK_BUFFER_USAGE_TRANSFER_DST_BIT
         buffer = vk.vkCreateBuffer(self.device, vk.VkBufferCreateInfo(size=size, usage=usage), None)
         needs = vk.vkGetBufferMemoryRequirements(self.device, buffer)
-        index = next(
-            index
-            for index in range(offered.memoryTypeCount)
-            if needs.memoryTypeBits >> index & 1
-            and offered.memoryTypes[index].propertyFlags & _HOST_MEMORY == _HOST_MEMORY
-        )
+        index = host_memory_type(offered, needs.memoryTypeBits)
         info = vk.VkMemoryAllocateInfo(allocationSize=needs.size, memoryTypeIndex=index)
         memory = vk.vkAllocateMemory(self.device, info, None)
         vk.vkBindBufferMemory(self.device, buffer, memory, 0)
@@ -137,7 +129,7 @@ class _Uploader:
 
 
 def _open(row: str, rig: Rig) -> contextlib.closing[_Uploader]:
-    """One at a time, since a device that skips waits has every device's calls looked at."""
+    """One at a time: while any device skips idle waits, `auto` checks every device's calls."""
     auto.configure(skip_idle_waits=row == names.SKIPPING_UPLOADS)
     try:
         return contextlib.closing(_Uploader(vulkan if row == names.PLAIN_UPLOADS else auto, rig))

@@ -39,7 +39,7 @@ async def outside(rig: Rig) -> Section:
             _time_operations(rig, library, "plain", 1)
         except importlib.metadata.PackageNotFoundError:
             section.notes.append(f"Not measured: {library} is not installed.")
-        except BenchError as error:  # Only a failure that reclaim has caused may cost the run.
+        except BenchError as error:  # Only a failure that reclaim has caused ends the run.
             section.notes.append(f"Not measured: {library}: {error}")
         else:
             section.notes.append(f"{library} {version}, on {rig.gpu.name}.")

@@ -22,7 +22,7 @@ _BEFORE_A_CHECK = {
 
 
 class _Pending:
-    """`_Pending()[signal]` sends it. After a call, the trace function itself would get it."""
+    """`_Pending()[signal]` sends it. A call would deliver it inside the trace function."""
 
     __getitem__ = staticmethod(_thread.interrupt_main)
 

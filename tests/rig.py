@@ -1,4 +1,4 @@
-"""What the engine's tests do again and again."""
+"""Helpers that the engine's tests share."""
 
 import asyncio
 import concurrent.futures
@@ -26,19 +26,19 @@ OUT_OF_HOST_MEMORY = -1
 OUT_OF_DEVICE_MEMORY = -2
 PATIENCE = 20
 
-# Loads anyio's ends now. pytest parses each as it loads, which in 3.11 is not thread-safe.
+# Load anyio's backends now. pytest parses each as it loads, which in 3.11 is not thread-safe.
 for _loop in ("trio", "asyncio"):
     anyio.run(anyio.lowlevel.checkpoint, backend=_loop)
 
 
 class OnTestDriver(MultiQueueDevice):
-    """A device of the driver in tests/drivers. Whatever opens its gates also ends its holds."""
+    """A device of the driver in tests/drivers. Opening its gates also releases held queues."""
 
     def __init__(self, driver, **options):
         self._driver, self._holds = driver, []
         super().__init__(**options)
 
-    def hold_unseen(self, queue):
+    def hold_in_driver(self, queue):
         """As `hold`, but inside the driver, with no semaphore."""
         self._holds.append(drivers.Hold(queue, self._driver))
         return self._holds[-1]
@@ -72,7 +72,7 @@ class Rig:
         return [self.reclaimer.track(buffer, **options) for buffer in self.buffers(count)]
 
     def settle(self):
-        """Return once all that can go has gone, so that a test can also assert what has not."""
+        """Wait until all that is due is destroyed, so that a test can assert what is not."""
         engine = self.reclaimer._engine
 
         def is_still():

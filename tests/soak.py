@@ -75,7 +75,7 @@ class QueueLane(Lane):
 
 
 class HostUse:
-    """Stands in a life's needs, like a lane, for a recording or a view."""
+    """A recording or a view, as an entry of `Life.needs`. It is "reached" once it has ended."""
 
     is_over = False
 
@@ -149,7 +149,8 @@ class Rig:
         ]
         self.gate_lanes = [Lane(gpu, reclaimer.timeline()) for _ in range(2)]
         self.host_lanes = [*self.gate_lanes, Lane(gpu, reclaimer.host_timeline())]
-        # A use at this point says that the submits outside blocks are no reason for a warning.
+        # Recording a use at this point prevents the unrecorded-use warning for submits outside
+        # blocks.
         self.reached = self.queue_lanes[0].queue.last
         self.memory_type = host_memory_type(gpu)
         self.shared = collections.deque()  # Events that any thread may record, or replace.

@@ -9,6 +9,7 @@ import pytest
 import vulkan as vk
 
 from reclaim.testing._instance import false_alarms as false_alarms
+from reclaim.testing._instance import without_false_alarms as without_false_alarms
 from reclaim.testing.fixtures import _preferred_device
 
 import win32

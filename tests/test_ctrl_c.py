@@ -22,7 +22,7 @@ CAP = 100
 pytestmark = [
     # Python says so whenever an interrupt falls between a call and its `await`.
     pytest.mark.filterwarnings("ignore:coroutine .* was never awaited:RuntimeWarning"),
-    # And so, as it closes a socket that was made and not yet stored. Only Windows has those.
+    # It also warns as it closes a socket that was made and not yet stored. Only Windows has those.
     pytest.mark.filterwarnings("ignore:unclosed <socket:ResourceWarning"),
 ]
 
@@ -297,7 +297,7 @@ def test_a_close(run_sweep, how):
     run_sweep(scenario)
 
 
-def test_a_close_keeps_its_doubts(gpu, config, logs):
+def test_an_interrupted_close_still_suspects_unrecorded_uses(gpu, config, logs):
     def scenario(ctrl_c):
         reclaimer = reclaim.Reclaimer(gpu.device, config)
         unrecorded = reclaimer.track(gpu.create_buffer())
@@ -433,7 +433,7 @@ LOOPS = ast.For, ast.AsyncFor, ast.While, ast.ListComp, ast.SetComp, ast.DictCom
 
 
 def guarded_statements(node):
-    """Those that `node` must clean up after, if Ctrl-C ends them."""
+    """The statements that `node` must clean up after, if Ctrl-C interrupts them."""
     if isinstance(node, ast.With | ast.AsyncWith):
         return node.body
     if isinstance(node, ast.Try) and node.finalbody:
@@ -443,8 +443,11 @@ def guarded_statements(node):
     return []
 
 
-def test_no_loop_stands_inside_a_clean_up():
-    """From Python 3.12 on, an interrupt at a loop's end can skip that, on paths no sweep takes."""
+def test_no_loop_is_inside_a_try_or_with_that_must_clean_up():
+    """From Python 3.12 on, Ctrl-C at the end of an iteration can skip the enclosing clean-up.
+
+    This reads the source, because the sweeps above do not reach every path.
+    """
     package = Path(reclaim.__file__).parent
     folders = ".", "_*", "frames", "auto/*"
     paths = [path for folder in folders for path in package.glob(f"{folder}/*.py")]

@@ -35,7 +35,7 @@ def test_there_are_five_queues_in_three_families(gpu):
     assert [family.flags & 0b111 for family in gpu.families] == [0b111, 0b110, 0b100]
 
 
-@pytest.mark.parametrize("way", ["hold", "hold_unseen"])
+@pytest.mark.parametrize("way", ["hold", "hold_in_driver"])
 def test_a_held_queue_delays_no_other(gpu, way):
     for held in gpu.queues:
         earlier = submit(gpu, held)
@@ -53,7 +53,7 @@ def test_a_held_queue_delays_no_other(gpu, way):
 def test_a_binary_semaphore_makes_one_queue_wait_for_another(gpu):
     first, second, third = gpu.queues[::2]
     semaphore = vk.vkCreateSemaphore(gpu.device, vk.VkSemaphoreCreateInfo(), None)
-    hold = gpu.hold_unseen(first.handle)
+    hold = gpu.hold_in_driver(first.handle)
     submit(gpu, first, pSignalSemaphores=[semaphore])
     waiting = submit(gpu, second, pWaitSemaphores=[semaphore], pWaitDstStageMask=[EVERYTHING])
     assert is_signalled(gpu, submit(gpu, third), NANOSECONDS)
@@ -83,7 +83,7 @@ def test_the_layer_sees_an_early_reset_on_a_held_queue(multi_queue_gpu):
     [commands] = vk.vkAllocateCommandBuffers(gpu.device, info)
     vk.vkBeginCommandBuffer(commands, vk.VkCommandBufferBeginInfo())
     vk.vkEndCommandBuffer(commands)
-    hold = gpu.hold_unseen(transfer.handle)
+    hold = gpu.hold_in_driver(transfer.handle)
     fence = submit(gpu, transfer, pCommandBuffers=[commands])
     vk.vkResetCommandPool(gpu.device, pool, 0)  # As wrong as a destroy, and harmless while empty.
     assert take_messages(gpu, "VUID-vkResetCommandPool-commandPool-00040")

@@ -20,13 +20,13 @@ def is_loaded(library):
 def thread_count():
     threads = 4  # TH32CS_SNAPTHREAD
     take = _function("kernel32", "CreateToolhelp32Snapshot", c_void_p, c_uint32, c_uint32)
-    snapshot, entry, owners = take(threads, 0), (c_uint32 * 7)(28), []
+    snapshot, entry, processes = take(threads, 0), (c_uint32 * 7)(28), []
     step = "Thread32First"
     while _function("kernel32", step, c_int, c_void_p, c_void_p)(snapshot, entry):
-        owners.append(entry[3])
+        processes.append(entry[3])
         step = "Thread32Next"
     _function("kernel32", "CloseHandle", c_int, c_void_p)(snapshot)
-    return owners.count(os.getpid())
+    return processes.count(os.getpid())
 
 
 def socket_count():

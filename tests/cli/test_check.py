@@ -1,4 +1,4 @@
-"""`reclaim check` passes on a sound driver, and reports each fault of a driver or a reclaimer."""
+"""`reclaim check` passes on a correct driver, and reports each fault of a driver or a reclaimer."""
 
 import functools
 import json
@@ -84,7 +84,7 @@ def by_status(report, status):
     return {each["name"]: each for each in report["checks"] if each["status"] == status}
 
 
-# On sound drivers
+# On correct drivers
 
 
 def test_it_shows_progress_and_then_a_table(command, gpu):

@@ -81,7 +81,8 @@ def test_a_ctypes_binding_works_with_its_own_objects(gpu, spy):
             resources.append(reclaimer.track(output, allocator=allocator))
         values = [resource.handle.value for resource in resources]
         reclaimer.retire_many((vk.VkBuffer * 3)(*values), timeline.at(1))
-        assert (len(set(values)), native.blocks) == (3, 0 if WINE else 3)  # It ignores them.
+        # Wine ignores pAllocator.
+        assert (len(set(values)), native.blocks) == (3, 0 if WINE else 3)
         signal = vk.VkSemaphoreSignalInfo(
             sType=vk.VK_STRUCTURE_TYPE_SEMAPHORE_SIGNAL_INFO, semaphore=timeline.semaphore, value=1
         )

@@ -332,7 +332,7 @@ def test_the_work_of_blocks_on_every_queue_counts(multi_queue_gpu, make_rig, bac
     rig = make_rig(gpu, background=background)
     queues = [rig.reclaimer.queue(each.handle, family=each.family) for each in gpu.queues]
     for slow, held in enumerate(gpu.queues):
-        hold, (during, afterwards) = gpu.hold_unseen(held.handle), rig.tracked(2)
+        hold, (during, afterwards) = gpu.hold_in_driver(held.handle), rig.tracked(2)
         with contextlib.ExitStack() as stack:
             blocks = [stack.enter_context(queue.commands()) for queue in queues]
             during.retire()
@@ -555,7 +555,7 @@ def test_reserve_and_drain_inside_a_block_do_not_wait_for_it(make_rig, backgroun
             assert not buffer.destroyed
 
 
-async def test_nor_do_their_async_twins(gpu, spy, block):
+async def test_async_reserve_and_drain_inside_a_block_do_not_wait_for_it(gpu, spy, block):
     async with open_rig(gpu, spy, max_pending_bytes=100) as rig:
         with block(rig):
             [buffer] = rig.tracked(1, size=100)
@@ -752,7 +752,7 @@ def test_close_destroys_nothing_under_a_block_that_stays_open(make_rig, backgrou
     assert buffer.destroyed
 
 
-def test_nor_under_a_block_of_another_task_on_the_closing_thread(make_rig, logs):
+def test_close_destroys_nothing_under_a_block_of_another_task_on_its_thread(make_rig, logs):
     rig = make_rig(shutdown_timeout=0)
     cmd, task = rig.queue().commands(), contextvars.Context()
     task.run(cmd.__enter__)
@@ -764,7 +764,9 @@ def test_nor_under_a_block_of_another_task_on_the_closing_thread(make_rig, logs)
 
 
 @pytest.mark.parametrize("has_exited", [False, True])
-def test_nor_under_the_callers_own_block_while_another_thread_submits_it(make_rig, has_exited):
+def test_close_destroys_nothing_under_its_callers_block_while_another_thread_submits_it(
+    make_rig, has_exited
+):
     rig = make_rig()
     with contextlib.ExitStack() as own:
         cmd = own.enter_context(rig.queue().commands())

@@ -1,4 +1,4 @@
-"""Closing."""
+"""What `close` destroys, what it waits for, and what it leaves and reports."""
 
 import threading
 
@@ -282,7 +282,9 @@ def test_a_whole_life_makes_no_idle_wait_and_signals_nothing_unasked(gpu, rig):
     }  # fmt: skip
 
 
-def test_no_other_thread_adds_objects_to_a_close_that_is_in_doubt(make_rig, background):
+def test_no_other_thread_adds_objects_to_a_close_that_suspects_unrecorded_uses(
+    make_rig, background
+):
     rig = make_rig(background=background, shutdown_timeout=600)
     host, (pending, late) = rig.reclaimer.host_timeline(), rig.buffers(2)
     rig.reclaimer.retire(pending, host.at(1))
@@ -295,7 +297,7 @@ def test_no_other_thread_adds_objects_to_a_close_that_is_in_doubt(make_rig, back
     vk.vkDestroyBuffer(rig.gpu.device, late, None)
 
 
-def test_no_error_after_close_calls_a_destroyed_object_the_users(rig):
+def test_no_error_after_close_says_that_the_user_must_destroy_a_destroyed_object(rig):
     buffer, other = rig.tracked(2)
     handle, point = buffer.handle, rig.reclaimer.host_timeline().at(0)
     rig.reclaimer.close()

@@ -71,7 +71,7 @@ def test_without_threads_a_collect_on_any_thread_frees_them(make_rig):
     assert pools(rig) == MOST_IDLE
 
 
-def test_so_do_those_of_many_discarded_blocks(rig):
+def test_the_pools_of_many_discarded_blocks_are_freed_too(rig):
     with contextlib.ExitStack() as blocks:
         for _ in range(50):
             blocks.enter_context(rig.queue().commands())

@@ -228,7 +228,9 @@ def test_a_device_among_the_arguments_is_named_as_the_mistake(rig):
 
 
 @pytest.mark.parametrize("has_made_it", [True, False])
-def test_ctrl_c_in_the_binding_reports_an_object_in_doubt(rig, monkeypatch, has_made_it):
+def test_ctrl_c_in_the_binding_reports_an_object_that_may_have_leaked(
+    rig, monkeypatch, has_made_it
+):
     call, made = binding._callApi, []
 
     def interrupted(function, *arguments):

@@ -200,7 +200,7 @@ def test_a_failed_free_is_reported(rig, logs):
 
 
 @pytest.mark.parametrize("command", [READ, "vkWaitSemaphores"])
-def test_a_passing_error_is_ridden_out(rig, command):
+def test_a_transient_driver_error_is_retried(rig, command):
     timeline, [buffer] = rig.reclaimer.timeline(), rig.buffers(1)
     rig.spy.fail(command, OUT_OF_HOST_MEMORY, times=3)
     rig.reclaimer.retire(buffer, timeline.at(1))
@@ -231,7 +231,7 @@ def test_a_lasting_error_wakes_the_waiters_and_work_resumes_after_it(rig):
     assert rig.gone(buffer) == [buffer]
 
 
-def test_a_wait_that_returns_success_for_nothing_proves_nothing(make_rig):
+def test_a_wait_that_wrongly_returns_success_destroys_nothing(make_rig):
     rig = make_rig()
     [buffer] = rig.buffers(1)
     rig.spy.fail("vkWaitSemaphores", 0, times=None)

@@ -143,7 +143,7 @@ def assert_destroyed_once(scene, kind, handle, allocator):
     else:
         assert call.allocator == tuple(vk.ffi.cast("uintptr_t *", allocator)[0:6])
         assert allocator.blocks == 0
-        assert allocator.frees > 0 or kind not in TAKES_A_BLOCK or WINE  # It ignores pAllocator.
+        assert allocator.frees > 0 or kind not in TAKES_A_BLOCK or WINE  # Wine ignores pAllocator.
 
 
 @with_and_without_threads

@@ -148,7 +148,7 @@ def test_a_cycle_is_refused_when_it_is_made_and_nothing_is_held(rig):
 
 
 @pytest.mark.parametrize("order", ["forward", "backward", "shuffled"])
-def test_a_long_chain_goes_from_its_head(make_gpu, make_rig, order):
+def test_a_long_chain_of_holds_is_destroyed_holder_first(make_gpu, make_rig, order):
     rig = make_rig(gpu=make_gpu(validation=False), background=False)
     chain = rig.tracked(20_000)
     handles, links = handles_of(chain), list(itertools.pairwise(chain))

@@ -32,7 +32,7 @@ OPEN_GATE = 0, 0
 
 @dataclasses.dataclass(eq=False)
 class Thing:
-    """The model of an object, a callback, or a cleared hold (which has no key)."""
+    """The model of an object, a callback, or a cleared hold (which has no `key`)."""
 
     key: object = None
     allocator: object = None
@@ -64,7 +64,7 @@ class QueueModel:
 
     handle: object
     queue: reclaim.Queue
-    number: int  # Of its timeline and its counter.
+    number: int  # The index of its timeline and of its counter.
     waits: list = dataclasses.field(default_factory=list)  # The points of each submit.
     holds: list = dataclasses.field(default_factory=list)  # With how many submits came before.
 
@@ -405,7 +405,7 @@ class Machine(RuleBasedStateMachine):
 
 
 class SeveralQueuesMachine(Machine):
-    """Its queues also wait for each other, and for holds that the reclaimer cannot see.
+    """Its queues also wait for each other, and are held in the driver, unknown to the reclaimer.
 
     Its further rules take several steps at once, since chance alone seldom has work in flight on
     two queues while an object waits for both.
@@ -445,7 +445,7 @@ class SeveralQueuesMachine(Machine):
     @rule(where=picks)
     def hold_a_queue(self, where):
         queue = self.queue(where)
-        queue.holds.append((len(queue.waits), self.rig.gpu.hold_unseen(queue.handle)))
+        queue.holds.append((len(queue.waits), self.rig.gpu.hold_in_driver(queue.handle)))
 
     @rule(pick=picks)
     def end_a_hold(self, pick):

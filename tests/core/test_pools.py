@@ -118,7 +118,7 @@ def test_nothing_that_the_cycle_collector_runs_claims_a_pool(rig, finalizer):
 
 
 @pytest.mark.parametrize("then", ["claim", "close"])
-def test_the_frees_of_an_ended_thread_wait_for_a_new_owner_or_close(rig, then):
+def test_the_frees_of_an_ended_thread_wait_for_a_new_claim_or_close(rig, then):
     pool = rig.command_pool()
     [commands] = rig.command_buffers(pool, 1)
     outcome(in_thread(rig.reclaimer.retire, commands, NOW, pool=pool))

@@ -250,7 +250,7 @@ def test_each_object_gets_its_own_allocator_though_the_struct_is_overwritten(rig
         rig.reclaimer.track(tracked, allocator=allocator and struct[0]).retire(point)
         expected |= dict.fromkeys(map(address, (raw, tracked)), allocator and words_of(allocator))
     vk.ffi.buffer(struct)[:] = b"\xff" * 48
-    assert (first.blocks, second.blocks) == ((0, 0) if WINE else (4, 2))  # It ignores pAllocator.
+    assert (first.blocks, second.blocks) == ((0, 0) if WINE else (4, 2))  # Wine ignores pAllocator.
     point.timeline.signal(1)
     rig.settle()
     assert {call.handles[0]: call.allocator for call in rig.calls("vkDestroyBuffer")} == expected

@@ -196,7 +196,7 @@ def test_waiters_block_on_one_semaphore_and_park_when_nothing_is_pending(make_ri
     rig.spy.wait_for(lambda: not rig.reclaimer._engine.wanted)
 
 
-def test_a_retired_semaphore_goes_after_the_owner_work_on_it(make_rig):
+def test_a_retired_semaphore_goes_after_the_collect_work_on_it(make_rig):
     rig = make_rig(background=True)
     semaphore = rig.gpu.create_timeline_semaphore()  # `explain` leaves out the reclaimer's own.
     timeline, [buffer], seen = rig.reclaimer.timeline(semaphore), rig.buffers(1), []
@@ -208,7 +208,7 @@ def test_a_retired_semaphore_goes_after_the_owner_work_on_it(make_rig):
     assert (rig.gone(buffer, semaphore), seen) == ([buffer, semaphore], [0])
 
 
-def test_an_owners_end_keeps_its_semaphore_until_the_points_handed_out_are_reached(rig):
+def test_a_semaphore_outlives_its_owner_until_the_points_handed_out_are_reached(rig):
     owner, semaphore = threading.Event(), rig.gpu.create_timeline_semaphore()
     rig.reclaimer.track(semaphore, owner=owner)
     point = rig.reclaimer.timeline(semaphore).next()
@@ -258,7 +258,7 @@ def test_a_retired_semaphore_outlasts_a_read_of_its_counter(rig):
     assert rig.gone(timeline.semaphore) == [timeline.semaphore]
 
 
-def test_a_fence_whose_point_is_reached_is_its_owners_again(rig):
+def test_the_user_may_reuse_a_fence_once_its_point_is_reached(rig):
     fence = rig.fence()
     rig.gpu.submit(fence=fence)
     point = rig.reclaimer.fence(fence)
@@ -288,7 +288,7 @@ async def test_waiters_block_only_for_values_that_are_wanted_and_take_up_a_lower
     assert rig.spy.destroyed == [address(early), address(late)]
 
 
-def test_an_owners_end_keeps_its_watched_semaphore_for_an_open_recording(rig):
+def test_a_watched_semaphore_outlives_its_owner_while_a_recording_is_open(rig):
     owner, semaphore = threading.Event(), rig.gpu.create_timeline_semaphore()
     rig.reclaimer.track(semaphore, owner=owner)
     timeline, recording = rig.reclaimer.timeline(semaphore), rig.reclaimer.recording()

@@ -91,7 +91,7 @@ def test_with_no_after_it_waits_for_earlier_submits_and_not_for_later_ones(assum
     assert (early, found, logs) == ([], [buffer], [])
 
 
-def test_an_after_is_taken_at_its_word_and_a_host_object_waits_for_nothing(assuming):
+def test_an_explicit_after_is_trusted_and_a_host_object_waits_for_nothing(assuming):
     rig, reached = assuming.rig, assuming.rig.reclaimer.host_timeline().at(0)
     cache = vk.vkCreatePipelineCache(rig.gpu.device, vk.VkPipelineCacheCreateInfo(), None)
     first, second = rig.buffers(2)
@@ -152,7 +152,7 @@ def test_a_program_that_submits_by_itself_must_still_give_after(make_rig):
 
 
 @pytest.mark.parametrize("debug", [False, True])
-def test_the_default_destroys_and_warns_once_with_both_cures(make_busy, logs, debug):
+def test_the_default_destroys_and_warns_once_with_both_remedies(make_busy, logs, debug):
     busy = make_busy(debug=debug)
     resources = busy.rig.tracked(3, name="mesh")
     busy.queue.submit([])
@@ -177,7 +177,7 @@ def test_one_collect_warns_and_destroys(make_rig, logs):
 
 
 @pytest.mark.parametrize("background", [True, False])
-def test_the_warning_is_out_before_a_destroy_that_ends_the_process(background):
+def test_the_warning_is_logged_before_a_destroy_that_ends_the_process(background):
     result = run_program(
         f"""
         spy = CallSpy()
@@ -193,7 +193,7 @@ def test_the_warning_is_out_before_a_destroy_that_ends_the_process(background):
     assert (result.returncode, result.stderr.count("reclaim.unrecorded_use")) == (3, 1)
 
 
-def test_no_doubtful_object_goes_before_the_warning_is_out(make_rig):
+def test_no_object_with_a_suspected_use_goes_before_the_warning_is_logged(make_rig):
     busy, entered, proceed = Busy(make_rig()), threading.Event(), threading.Event()
 
     def slow_log(*_):
@@ -201,22 +201,22 @@ def test_no_doubtful_object_goes_before_the_warning_is_out(make_rig):
         assert proceed.wait(PATIENCE)
         raise structlog.DropEvent
 
-    *doubtful, certain = busy.rig.tracked(21)
+    *suspected, certain = busy.rig.tracked(21)
     busy.queue.submit([])
     structlog.configure(processors=[slow_log])
     try:
-        doubtful[0].retire()
+        suspected[0].retire()
         assert entered.wait(PATIENCE)
-        busy.rig.reclaimer.retire_many(doubtful[1:])
+        busy.rig.reclaimer.retire_many(suspected[1:])
         certain.retire(NOW)
         busy.rig.spy.wait_for(lambda: certain.destroyed)
-        early = [each for each in doubtful if each.destroyed]
+        early = [each for each in suspected if each.destroyed]
     finally:
         proceed.set()
         structlog.reset_defaults()
     busy.finish()
     busy.rig.reclaimer.drain_sync(PATIENCE)  # The thread that logs may not have returned yet.
-    assert (early, all(each.destroyed for each in doubtful)) == ([], True)
+    assert (early, all(each.destroyed for each in suspected)) == ([], True)
 
 
 @pytest.mark.parametrize("frame_is_open", [False, True])
@@ -259,7 +259,7 @@ def test_no_warning_is_given_without_cause(make_busy, logs, case):
         queue.submit([], uses=[resource] * (case == "used"))
     if case == "tracked later":
         [resource] = rig.tracked(1)
-    elif case == "complete":  # Behind the reclaimer's back, so that it has to read the counter.
+    elif case == "complete":  # Without the reclaimer, so that it has to read the counter.
         busy.gate.open()
         vk.vkQueueWaitIdle(rig.gpu.queue)
     elif case == "held":

@@ -122,7 +122,7 @@ def test_a_stall_warning_names_timeline_value_bytes_and_objects_and_backs_off(
     assert logs[3]["age"] >= 0.01 + 0.02 + 0.04 + 0.08 - 0.005
 
 
-def test_owner_work_that_nobody_collects_raises_the_stall_warning(make_rig, logs):
+def test_collect_work_that_nobody_runs_raises_the_stall_warning(make_rig, logs):
     rig = make_rig(stall_after=0.01)
     rig.reclaimer.defer(lambda: None, NOW)
     assert rig.spy.wait_for(lambda: logs)[0]["why"] == "owner_work"
@@ -302,7 +302,7 @@ def test_the_backlog_is_explained_by_what_comes_next_before_any_collect(make_rig
     assert found == {("holder", None, None), ("timeline", "later", 4)}
 
 
-def test_an_explanation_owns_up_to_live_objects_and_reservations(rig):
+def test_an_explanation_lists_live_objects_and_reservations(rig):
     rig.reclaimer.timeline()
     rig.tracked(2, size=50)
     with rig.reclaimer.reserve_sync(7):

@@ -362,7 +362,7 @@ def test_the_reclaimers_close_knows_the_frames_though_they_were_never_closed(gpu
     assert early == (False, False)
 
 
-def test_closed_frames_leave_no_owner_work_in_the_way(gpu, spy):
+def test_closed_frames_leave_no_collect_work_in_the_way(gpu, spy):
     with Reclaimer(gpu.device, get_device_proc_addr=spy.get_device_proc_addr) as reclaimer:
         queue, gate, buffer = reclaimer.queue(gpu.queue), gpu.gate(), gpu.create_buffer()
         with Frames(reclaimer, queue) as frames, frames.begin_sync():
@@ -437,7 +437,7 @@ def test_an_idle_device_proves_no_present_and_no_value_that_is_still_to_come(rig
 
 
 @pytest.mark.parametrize("blocking", [True, False])
-async def test_hooks_drive_frames_without_a_block(reclaimer, queue, buffer, hold, blocking):
+async def test_start_and_end_drive_frames_without_a_block(reclaimer, queue, buffer, hold, blocking):
     gate = hold()
     with Frames(reclaimer, queue, in_flight=1) as frames:
         frame = frames.start_sync() if blocking else await frames.start()

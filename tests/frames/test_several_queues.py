@@ -69,7 +69,7 @@ def frames(rig):
 
 
 def hold(rig, index):
-    return rig.gpu.hold_unseen(rig.gpu.queues[index].handle)
+    return rig.gpu.hold_in_driver(rig.gpu.queues[index].handle)
 
 
 def upload(rig, staging, target):

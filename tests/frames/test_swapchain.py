@@ -66,7 +66,7 @@ class Window:
         return self.swapchain.resource
 
     def render(self, frame, image):
-        """Submit as an engine would on its own, so that only the frame vouches for the work."""
+        """Submit as an engine would on its own, so that only the frame records the use."""
         info = vk.VkCommandPoolCreateInfo(queueFamilyIndex=self.gpu.queue_family)
         with self.reclaimer.create(vk.vkCreateCommandPool, info) as pool:
             info = vk.VkCommandBufferAllocateInfo(commandPool=pool.handle, commandBufferCount=1)
@@ -281,7 +281,9 @@ def test_a_resize_on_every_frame_keeps_few_swapchains(open_window, timelines):
     assert 3 < most < 16
 
 
-def test_in_a_storm_the_oldest_swapchain_waits_for_the_queue_to_pass_its_present(open_window):
+def test_under_constant_resizes_the_oldest_swapchain_waits_for_the_queue_to_pass_its_present(
+    open_window,
+):
     window, swapchains = open_window(fences=False), []
     for _ in range(_MOST_UNPROVEN + 1):
         swapchains.append(window.recreate())

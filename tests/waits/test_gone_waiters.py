@@ -204,21 +204,21 @@ def test_a_thread_behind_others_is_woken_to_free_into_its_own_pool(make_rig, mon
     rig, has_retired, may_drain = make_rig(), threading.Event(), threading.Event()
     reclaimer, timeline = rig.reclaimer, rig.reclaimer.host_timeline()
 
-    def own_a_pool():
+    def claim_a_pool_and_drain():
         pool = reclaimer.track(rig.command_pool())
         reclaimer.retire(*rig.command_buffers(pool.handle, 1), timeline.at(1), pool=pool)
         has_retired.set()
         assert may_drain.wait(PATIENCE)
         reclaimer.drain_sync()
 
-    owner = in_thread(own_a_pool)
+    pool_thread = in_thread(claim_a_pool_and_drain)
     assert has_retired.wait(PATIENCE)
     first = in_thread(reclaimer.drain_sync)
     rig.spy.wait_for(lambda: reclaimer.statistics().waiters == 1)
     may_drain.set()
     rig.spy.wait_for(lambda: reclaimer.statistics().waiters == 2)
     timeline.signal(1)
-    assert (outcome(first), outcome(owner), reclaimer.statistics().pending) == (None, None, 0)
+    assert (outcome(first), outcome(pool_thread), reclaimer.statistics().pending) == (None, None, 0)
 
 
 async def test_the_context_managers_still_decorate_functions(rig):

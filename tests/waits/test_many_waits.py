@@ -22,9 +22,9 @@ def steps(monkeypatch):
     counts = collections.Counter()
 
     def counting(run):
-        def run_counted(waits, plan, *arguments, **options):
+        def run_counted(waits, make_steps, *arguments, **options):
             def counted(wait):
-                for pause in plan(wait):
+                for pause in make_steps(wait):
                     counts[wait] += 1
                     yield pause
 
@@ -185,7 +185,7 @@ async def test_a_small_allocation_gets_its_turn_behind_large_ones(rig, monkeypat
     assert heap.room == 0
 
 
-async def test_a_hopeless_allocation_amid_destroys_holds_up_no_other(rig, monkeypatch):
+async def test_an_impossible_allocation_amid_destroys_holds_up_no_other(rig, monkeypatch):
     monkeypatch.setattr("reclaim._waits.retry._TURN_INTERVAL", PATIENCE)
     reclaimer, heap, done = rig.reclaimer, Heap(), []
     timeline = reclaimer.host_timeline()

@@ -43,7 +43,7 @@ def test_a_size_that_can_never_fit_is_refused_at_once(rig):
         pass
 
 
-def test_reserve_runs_owner_work_and_does_not_hang_on_what_a_live_object_holds(rig):
+def test_reserve_runs_collect_work_and_does_not_hang_on_what_a_live_object_holds(rig):
     holder, held = rig.tracked(2, size=90)
     holder.hold(held)
     held.retire()
@@ -210,7 +210,7 @@ async def test_a_blocking_reservation_passes_the_tasks_whose_thread_it_blocks(ri
             assert rig.reclaimer.statistics().reserved_bytes == 10
 
 
-def test_a_hopeless_allocation_fails_though_there_is_always_new_garbage(rig):
+def test_an_impossible_allocation_fails_though_there_is_always_new_garbage(rig):
     queue = rig.reclaimer.queue(rig.gpu.queue)
 
     def allocate():

@@ -14,7 +14,7 @@ from rig import PATIENCE, assert_yields, open_rig, until_blocked
 from support import address
 
 
-async def test_the_service_runs_owner_work_on_the_loops_thread_unasked(gpu, spy, background):
+async def test_the_service_runs_collect_work_on_the_loops_thread_unasked(gpu, spy, background):
     async with open_rig(gpu, spy, background=background) as rig:
         timeline, done, threads = rig.reclaimer.timeline(), anyio.Event(), []
         pool, [buffer] = rig.reclaimer.track(rig.command_pool()), rig.tracked(1)
