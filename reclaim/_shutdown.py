@@ -23,11 +23,11 @@ from reclaim._runtime import Runtime
 from reclaim._waits.progress import Progress
 from reclaim._waits.steps import BLOCKING_SLICE, CHANGES, Steps
 
-# After the time-out, `close` collects at most this many more times, for what callbacks retire.
+# Once it has stopped waiting, `close` collects at most this many times, for what callbacks add.
 _LAST_ROUNDS = 16
 # While `close` waits, other threads and their finalizers may add this many objects.
 _MOST_LATE_OBJECTS = 1024
-_LONGEST_HALT = 1.0
+_LONGEST_HALT = 1.0  # Seconds to wait for the threads to end, when stopping without a close.
 _MOST_NAMED = 20
 
 _unclosed: set["Shutdown"] = set()
@@ -84,10 +84,12 @@ class Shutdown:
         """
         if self._engine.closed:
             return
-        lanes = [c for c in self._engine.lanes() if c.is_own_submit]
+        lanes = [lane for lane in self._engine.lanes() if lane.is_own_submit]
         # The user has no work of their own on a timeline if its points are all reached and no
         # object was used at one. It only served as the `after` of submits through a Queue.
-        with_unknown_work = [c for c in lanes if not c.has_points or _has_unused_points(c)]
+        with_unknown_work = [
+            lane for lane in lanes if not lane.has_points or _has_unused_points(lane)
+        ]
         if has_queues and not self._engine.tagged and not with_unknown_work:
             return
         self._suspects_unrecorded_uses = True

@@ -52,7 +52,7 @@ class Retry(Generic[T]):
         progress = Progress(engine)
         backlog, backlogs, turns = WatermarkRef(engine), 1, _RetryTurns(wait)
         while True:
-            # Read before the call: a waiter thread may free memory right after it fails.
+            # Read before the call: a waiter thread may free memory right after the call fails.
             destroyed = engine.destroyed
             try:
                 self.result = self._allocate()
@@ -72,10 +72,8 @@ class Retry(Generic[T]):
             pause = self._runtime.collect_slice(wait)
             while engine.destroyed == destroyed:
                 progress.check()
-                cannot_succeed = (
-                    progress.is_responsible_for_scan(wait) and progress.is_blocked_on_app()
-                )
-                if cannot_succeed and engine.destroyed == destroyed:
+                is_blocked = progress.is_responsible_for_scan(wait) and progress.is_blocked_on_app()
+                if is_blocked and engine.destroyed == destroyed:
                     raise self.error
                 yield turns.wake_batch_if_due(progress.limit_pause(wait, pause))
                 pause = self._runtime.collect_slice(wait)
