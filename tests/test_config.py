@@ -108,6 +108,14 @@ def test_a_preset_loads_and_caps_pending_bytes(preset):
     assert Config.load(str(ROOT / f"config/{preset}.toml")).max_pending_bytes >= 2**28
 
 
+def test_the_default_file_of_the_first_release_still_loads():
+    """The sample is that release's config/default.toml. Never edit it."""
+    path = ROOT / "tests/config-0.1.0.toml"
+    written, config = tomllib.loads(path.read_text()), Config.load(path)
+    assert len(written) == 9
+    assert {name: getattr(config, name) for name in written} == written
+
+
 def test_an_empty_file_gives_the_defaults(load):
     assert load("") == Config()
 

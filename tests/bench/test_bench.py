@@ -34,6 +34,9 @@ from support import needs_bench_shim, needs_numpy, preferred_device
 ROOT = Path(__file__).parents[2]
 PNG = b"\x89PNG"
 
+# Written by release 0.1.0 with `--size tiny`. Never edit it: every later version must open it.
+FIRST_RELEASES_RESULT = Path(__file__).with_name("result-0.1.0.json")
+
 # Made-up figures in the first format. Leave it as it is: every later version must open it.
 VERSION_1 = {
     "format": "reclaim-bench",
@@ -215,6 +218,25 @@ def test_a_result_of_version_1_opens(tmp_path, capsys):
     report = capsys.readouterr().out
     assert cells(report, "device") == ["Example GPU"]
     assert cells(report, "Reclaimer, background on")[3:] == ["50.0 µs", "900 µs", "900 µs"]
+    assert sorted(path.stem for path in tmp_path.glob("*.png")) == ["backlog", "frames", "latency"]
+
+
+@needs_numpy
+def test_a_result_of_the_first_release_is_reported_whole(tmp_path, capsys):
+    stored = json.loads(FIRST_RELEASES_RESULT.read_bytes())
+    assert main(["--report", str(FIRST_RELEASES_RESULT), "--output", str(tmp_path)]) == 0
+    report = capsys.readouterr().out
+    assert {item: cells(report, item)[0] for item in stored["machine"]} == stored["machine"]
+    assert (stored["version"], len(stored["sections"])) == (1, 13)
+    for name, section in stored["sections"].items():
+        table = tables.TABLES[name]
+        text = report.split(f"### {table.title}\n")[1].split("### ")[0]
+        assert all(note in text for note in section["notes"])
+        for label, row in section["rows"].items():
+            columns = zip(table.columns, cells(text, label), strict=True)
+            shown = {column.metric for column, cell in columns if cell}
+            # A backlog's count is in its label and its plot, and has no column.
+            assert shown == row.keys() - ({"count"} if name == "backlog" else set()), (name, label)
     assert sorted(path.stem for path in tmp_path.glob("*.png")) == ["backlog", "frames", "latency"]
 
 
