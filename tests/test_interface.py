@@ -17,6 +17,11 @@ import reclaim.testing
 import reclaim.testing.fixtures
 
 ROOT = Path(__file__).parent.parent
+COMPILED_MODULES = (
+    "reclaim._core.native",
+    "reclaim._core.allocator",
+    "reclaim.auto._native.compiled",
+)
 
 
 def signature(function):
@@ -152,22 +157,32 @@ def test_importing_needs_no_loader_or_event_loop_and_starts_no_thread():
     subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True, timeout=60)
 
 
-@pytest.mark.parametrize("name", ["_core.native", "_core.allocator", "auto._native.compiled"])
-def test_a_stub_promises_only_what_its_module_has(name):
-    def check(body, owner):
-        for node in body:
-            if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
-                yield from check(node.body, getattr(owner, node.name))
-            elif isinstance(node, ast.AnnAssign) and ast.unparse(node.annotation) != "TypeAlias":
-                assert hasattr(owner, node.target.id)
-            elif isinstance(node, ast.FunctionDef):
-                real = getattr(owner, node.name)
-                if not node.name.startswith("__") and not node.decorator_list:
-                    arguments = [*node.args.posonlyargs, *node.args.args, node.args.vararg]
-                    arguments += [*node.args.kwonlyargs, node.args.kwarg]
-                    stubbed = [argument.arg for argument in arguments if argument]
-                    yield stubbed, list(inspect.signature(real).parameters)
+def test_the_stubs_match_their_compiled_modules():
+    """This is a test and no lint step, because importing `reclaim.auto` needs a Vulkan loader."""
+    pytest.importorskip("mypy", reason="stubtest comes with mypy, which only the dev extra has")
+    options = [
+        "--mypy-config-file=pyproject.toml",
+        "--allowlist=tests/stubtest_allowlist.txt",
+        "--ignore-unused-allowlist",
+        "--ignore-missing-stub",  # A stub leaves out what only compiled code uses.
+        "--ignore-disjoint-bases",  # No class derives from two compiled classes.
+    ]
+    command = [sys.executable, "-m", "mypy.stubtest", *options, *COMPILED_MODULES]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=110)
+    assert done.returncode == 0, done.stdout + done.stderr
 
-    stub = ast.parse((ROOT / f"reclaim/{name.replace('.', '/')}.pyi").read_text())
-    for stubbed, real in check(stub.body, importlib.import_module(f"reclaim.{name}")):
-        assert stubbed == real
+
+@pytest.mark.parametrize("name", COMPILED_MODULES)
+def test_the_attributes_in_a_stubs_classes_exist(name):
+    """stubtest skips these, since an ordinary class does not show its instances' attributes."""
+    module = importlib.import_module(name)
+    stub = ast.parse((ROOT / f"{name.replace('.', '/')}.pyi").read_text())
+    missing = [
+        f"{node.name}.{member.target.id}"
+        for node in stub.body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+        for member in node.body
+        if isinstance(member, ast.AnnAssign)
+        and not hasattr(getattr(module, node.name), member.target.id)
+    ]
+    assert missing == []
