@@ -114,7 +114,7 @@ def _add_run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--skip-idle-waits",
         action="store_true",
-        help="put off each vkQueueWaitIdle and vkDeviceWaitIdle until a call depends on it",
+        help="for uploads while loading: defer each idle wait until a call depends on it",
     )
     parser.add_argument(
         "-m", dest="module", action="store_true", help="run a module, as `python -m` does"

@@ -14,7 +14,7 @@ from reclaim.auto._intercept import hooks
 from reclaim.auto._native.compiled import ObjectBase, devices
 from reclaim.auto._state.objects import Object
 
-from support import address, false_alarms, take_messages
+from support import address, without_false_alarms
 
 PROGRAMS = pathlib.Path(__file__).with_name("programs")
 sys.path.append(str(PROGRAMS))
@@ -201,9 +201,7 @@ def make_skipping(spy, on_real_wait, sync_validation):
     for app in apps:
         app.finish()
         app.close()
-        for rule in false_alarms():
-            take_messages(app, rule)
-    assert [message for app in apps for message in app.messages] == []
+    assert without_false_alarms([message for app in apps for message in app.messages]) == []
 
 
 @pytest.fixture

@@ -217,3 +217,59 @@ def test_to_bind_a_set_that_once_named_an_object_does_not_end_its_possible_use(m
     kernel.update(descriptors, app.buffer()[0])
     app.record(lambda commands: kernel.dispatch(commands, descriptors))
     assert existing(app) == 1
+
+
+@pytest.mark.parametrize("again", [0, 19])
+def test_a_command_buffer_that_is_submitted_again_is_a_certain_use_again(make, again):
+    app, table = make(PIECE)
+    piece = table.reached_by("address", 0, PIECE)
+    recorded = [app.record(app.filling(piece[0]), once=False) for _ in range(20)]
+    for each in recorded:
+        app.submit(each)
+    vk.vkQueueWaitIdle(app.queue)
+    app.hold(recorded[again])
+    app.destroy_buffer(*table.reached_by("address", 0, PIECE))  # It fills the cap.
+    app.destroy_buffer(*piece)
+    assert existing(app) == 2
+
+
+@each_way
+@pytest.mark.parametrize("submitted", [0, 1])
+def test_a_reusable_command_buffer_keeps_what_it_may_reach_when_another_goes(make, way, submitted):
+    app, table = make()
+    piece = table.reached_by(way, 0, PIECE)
+    recorded = [app.record(table.dispatch, once=False) for _ in range(2)]
+    app.destroy_buffer(*piece)
+    app.submit(recorded[submitted])
+    vk.vkQueueWaitIdle(app.queue)
+    vk.vkResetCommandBuffer(recorded[1 - submitted], 0)
+    assert existing(app) == 1
+    vk.vkResetCommandBuffer(recorded[submitted], 0)
+    assert existing(app) == 0
+
+
+def test_an_object_that_loses_one_of_many_users_stays_for_the_others(make):
+    app, table = make(PIECE)
+    kernel, piece = Kernel(app, sets=40), table.reached_by("address", 0, PIECE)
+    sets = [kernel.allocate(piece[0]) for _ in range(40)]
+    commands = app.record(lambda commands: kernel.dispatch(commands, sets[0]))
+    app.destroy_buffer(*piece)
+    kernel.update(sets[1], app.buffer()[0])
+    app.destroy_buffer(*table.reached_by("address", 0, PIECE))
+    assert existing(app) == 1
+    app.submit(commands)
+
+
+def test_a_fence_outlasts_its_point_even_when_an_allocation_fails(make, spy, intercept):
+    app, _ = make()
+    app.hold(fence=(fence := app.fence()))
+    vk.vkDestroyFence(app.device, fence, None)
+    first = app.state.queues[0].point
+    app.due += 1
+    app.hold()
+    app.open_gate()
+    first.wait_sync(20)
+    intercept("vkAllocateMemory", lambda *_: FULL)
+    with pytest.raises(vk.VkErrorOutOfDeviceMemory):
+        app.buffer()
+    assert address(fence) not in spy.destroyed

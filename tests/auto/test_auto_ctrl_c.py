@@ -69,6 +69,20 @@ def test_an_upload_and_its_read(run_sweep, skips, whole_device):
     run_sweep(scenario, skips=skips)
 
 
+def test_a_submit_that_waits_for_a_later_signal(run_sweep, on_real_wait):
+    def scenario(app, ctrl_c):
+        semaphore, signals = app.timeline(), []
+        with ctrl_c.anywhere():
+            app.send(wait=[(semaphore, 1)])
+        on_real_wait.append(lambda: signals or signals.append(app.signal(semaphore, 1, vulkan)))
+        app.wait_idle()
+        was_real = bool(signals)
+        on_real_wait.pop()()
+        assert was_real  # Or the signal would have to perform the wait, and never end.
+
+    run_sweep(scenario, skips=True)
+
+
 def test_a_mapping_that_an_interrupted_call_made_or_ended(run_sweep):
     def scenario(app, ctrl_c):
         buffer, memory = app.buffer()

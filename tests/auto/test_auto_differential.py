@@ -11,7 +11,7 @@ from random_programs import STEPS, LeaningProgram, Program, SeveralQueuesProgram
 
 from reclaim import auto
 
-from support import WINE, false_alarms, require_host_import
+from support import WINE, false_alarms, require_host_import, without_false_alarms
 
 HOST_MEMORY = ["VK_EXT_external_memory_host"]
 PICK = st.integers(0, 255)
@@ -56,7 +56,7 @@ def test_a_random_program_cannot_tell_that_its_idle_waits_are_skipped(
         assert bare_messages == []
         log, messages = program.run(OPENING + steps)
         assert log == bare_log, seed
-        assert [text for text in messages if not any(map(text.count, false_alarms()))] == []
+        assert without_false_alarms(messages) == []
         skipped += program.skipped
     assert skipped > 30
 
@@ -83,7 +83,7 @@ def test_a_random_program_on_several_queues_cannot_tell_the_difference(
             on_real_wait[:] = [program.open_gate]
             log, messages = program.run(steps)
             assert log == bare_log, (seed, is_skipping)
-            assert [text for text in messages if not any(map(text.count, false_alarms()))] == []
+            assert without_false_alarms(messages) == []
             skipped += program.skipped
     assert skipped > 15
 

@@ -197,6 +197,21 @@ def test_a_secondary_survives_with_its_pool_and_what_it_recorded(app):
     assert app.read(result) == ONCE
 
 
+def test_a_secondary_that_has_run_keeps_its_objects_for_a_new_primary(app):
+    work, pool = app.buffer(), app.command_pool()
+    secondary = app.begin(pool, secondary=True, once=False)
+    vk.vkCmdFillBuffer(secondary, work[0], 0, SIZE, 0)
+    vk.vkEndCommandBuffer(secondary)
+    first, second = app.begin(pool), app.begin(pool)
+    vk.vkCmdExecuteCommands(first, 1, [secondary])
+    vk.vkEndCommandBuffer(first)
+    app.submit(first)
+    app.settle()
+    vk.vkCmdExecuteCommands(second, 1, [secondary])
+    app.destroy_buffer(*work)
+    survive(app, second, *work)
+
+
 def test_a_secondary_that_has_run_keeps_nothing(app):
     work, pool = app.buffer(), app.command_pool()
     secondary, commands = app.begin(pool, secondary=True, once=False), app.begin(pool)

@@ -53,6 +53,25 @@ def test_what_a_bind_names_outlasts_later_submits(features, use_driver, make_app
     assert app.destroys(fence, buffer, memory) == [1, 1, 1]
 
 
+@pytest.mark.parametrize("layer", ["no layer"], indirect=True)
+def test_a_binds_fence_stays_until_it_is_signalled_itself(features, make_app, intercept):
+    """The bind's own signal does not cover it, so here the driver signals it much later."""
+    app = make_app(config=Config(background=False), core_features=features)
+    real, fence = intercept.real("vkQueueBindSparse"), app.fence()
+    intercept("vkQueueBindSparse", lambda *args: real(*args[:3], ffi.NULL))
+    app.hold_queue()
+    values = vk.VkTimelineSemaphoreSubmitInfo(pWaitSemaphoreValues=[app._gate_value])
+    gated = vk.VkBindSparseInfo(pNext=values, pWaitSemaphores=[app._gate])
+    vk.vkQueueBindSparse(app.queue, 1, [gated], fence)
+    vk.vkDestroyFence(app.device, fence, None)
+    app.open_gate()
+    vulkan.vkQueueWaitIdle(app.queue)
+    app.reclaimer.collect()
+    assert app.count(fence) == 0
+    vulkan.vkQueueSubmit(app.queue, 0, None, fence)
+    assert app.destroys(fence) == [1]
+
+
 def test_a_fence_that_was_waited_for_and_reset_goes_at_once(features, make_app):
     app = make_app(core_features=features)
     info, fence = page_bind(app)[0], app.fence()

@@ -251,14 +251,14 @@ def test_a_set_that_names_a_destroyed_object_flushes_when_it_is_bound(app):
     assert app.read(memory) == (2, 4, 6, 8)
 
 
-def test_a_destroy_whose_deferral_would_show_flushes(make_skipping):
+def test_a_destroy_whose_deferral_would_show_flushes(make_skipping, spy):
     app, allocator = make_skipping(), CountingAllocator()
     callbacks = ffi.cast("VkAllocationCallbacks *", int(allocator))
     event = vk.vkCreateEvent(app.device, vk.VkEventCreateInfo(), callbacks)
     skip_a_wait(app)
     with flushing(app):
         vk.vkDestroyEvent(app.device, event, callbacks)
-    assert app.state.engine.outstanding == 0
+    assert address(event) in spy.destroyed
     buffer, memory = skip_a_wait(app)
     # Like a sampler with a custom border colour.
     app.state.live[Kind.BUFFER][address(buffer)].destroy_promptly = True

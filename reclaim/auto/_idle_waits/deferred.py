@@ -266,7 +266,7 @@ class DeferredIdleWaits:
         """Even for a point that is reached: only a wait makes a driver look for a loss."""
         device, start = self.device, time.perf_counter()
         try:
-            wait_for_all(points, timeout)
+            wait_for_all(map(self._with_barrier, points), timeout)
         except HALTED:
             pass
         except ReclaimError:  # The timelines cannot be waited for, which leaves the program's way.
@@ -274,6 +274,13 @@ class DeferredIdleWaits:
                 call_with_queues_locked([queue], _wait_for_queue, (queue,))
         self.loss_is_untold |= device.engine.lost
         total.seconds += time.perf_counter() - start
+
+    def _with_barrier(self, point: Point) -> Point:
+        """Or the next destroy could find the barrier in flight, and be deferred."""
+        for queue, value in list(self._barriers.items()):
+            if queue.timeline is point.timeline and value == point.value + 1:
+                return queue.timeline.at(value)
+        return point
 
 
 def _wait_for_queue(queue: Queue) -> None:
