@@ -42,7 +42,7 @@ cdef int read_kinds_table() except -1:
     kinds.command_buffer = KIND_SLOT[Kind.COMMAND_BUFFER]
     kinds.command_pool = KIND_SLOT[Kind.COMMAND_POOL]
     kinds.descriptor_pool = KIND_SLOT[Kind.DESCRIPTOR_POOL]
-    kinds.released = KIND_SLOT[Kind.PERFORMANCE_CONFIGURATION_INTEL]
+    kinds.performance_configuration = KIND_SLOT[Kind.PERFORMANCE_CONFIGURATION_INTEL]
     for slot in range(KIND_SLOTS):
         kinds.pool_of[slot] = ANY_KIND
     for slot, kind in enumerate(KINDS):
@@ -149,7 +149,7 @@ cdef inline uint64_t read_size(object size) except? 0xFFFFFFFFFFFFFFFF:
     return read_count(size, "size", 1ULL << 50)  # Leaves the sums room to stay exact.
 
 
-cdef list each(object items, str role):
+cdef list as_list(object items, str role):
     if items is EMPTY:
         return []
     try:
@@ -167,7 +167,7 @@ cdef class AllocatorCopy:
     cdef object source
 
 
-cdef AllocatorCopy read_allocator(EngineRef owner, object source):
+cdef AllocatorCopy read_allocator(EngineRef engine_ref, object source):
     cdef CDataHead* head = <CDataHead*><PyObject*>source
     cdef AllocationCallbacks* callbacks
     cdef AllocatorCopy allocator
@@ -184,8 +184,8 @@ cdef AllocatorCopy read_allocator(EngineRef owner, object source):
         callbacks = <AllocationCallbacks*><uintptr_t>_foreign.allocator_address(source)
     if callbacks == NULL:
         return None
-    if owner.last_allocator != NULL:
-        allocator = <AllocatorCopy>owner.last_allocator
+    if engine_ref.last_allocator != NULL:
+        allocator = <AllocatorCopy>engine_ref.last_allocator
         if allocator.source is source and same_callbacks(&allocator.copy.callbacks, callbacks):
             return allocator
     if callbacks.words[1] == NULL or callbacks.words[2] == NULL or callbacks.words[3] == NULL:
@@ -194,7 +194,7 @@ cdef AllocatorCopy read_allocator(EngineRef owner, object source):
     allocator.copy.callbacks = callbacks[0]
     allocator.copy.ref.target = <PyObject*>allocator
     allocator.source = source
-    owner.drop_references(2)
+    engine_ref.drop_references(2)
     return allocator
 
 
@@ -220,7 +220,7 @@ cdef class PointList:
 
     cdef Points points
     cdef list objects
-    cdef Use few[2]
+    cdef Point few[2]
 
     def __dealloc__(self):
         if self.points.items != self.few:
@@ -241,41 +241,41 @@ cdef PointList point_list(list objects):
     cdef PointBase point
     made.objects, made.points.given, made.points.items = objects, True, made.few
     if len(objects) > 2:
-        made.points.items = <Use*>allocate(len(objects) * sizeof(Use))
+        made.points.items = <Point*>allocate(len(objects) * sizeof(Point))
     for point in objects:
-        made.points.items[made.points.count] = Use(lane=point.lane, value=point.value)
+        made.points.items[made.points.count] = Point(lane=point.lane, value=point.value)
         made.points.count += 1
     return made
 
 
-cdef PointList read_after(EngineRef owner, object after):
-    return LEFT_OUT if after is None else point_list(read_points(owner, after))
+cdef PointList read_after(EngineRef engine_ref, object after):
+    return LEFT_OUT if after is None else point_list(read_points(engine_ref, after))
 
 
-cdef list read_points(EngineRef owner, object after):
+cdef list read_points(EngineRef engine_ref, object after):
     """The points in `after`, which is not None."""
     cdef list points = []
     if isinstance(after, (PointBase, Now)):
         after = (after,)
-    elif not is_list_of_points(after):
+    elif not is_non_string_iterable(after):
         raise TypeError(
             f"after must be a Point, an iterable of them or reclaim.NOW, not {after!r}; "
             "make a point with timeline.at(value)"
         )
     for point in after:
         if not isinstance(point, Now):
-            points.append(read_point(owner, point))
+            points.append(read_point(engine_ref, point))
     return points
 
 
-cdef bint is_list_of_points(object after) except -1:
+cdef bint is_non_string_iterable(object after) except -1:
     return hasattr(after, "__iter__") and not isinstance(after, (str, CData))
 
 
-cdef inline PointBase read_point(EngineRef owner, object point):
+cdef inline PointBase read_point(EngineRef engine_ref, object point):
     if not isinstance(point, PointBase):
         raise TypeError(f"expected a Point, not {point!r}; make one with timeline.at(value)")
-    if (<PointBase>point).engine != owner.engine:
+    if (<PointBase>point).engine != engine_ref.engine:
         raise ValueError(f"{point!r} belongs to another reclaimer; use a timeline of this one")
     return <PointBase>point
 
@@ -318,11 +318,11 @@ cdef int add_resources(Vector* vector, list objects) except -1:
     return 0
 
 
-cdef inline object adopt(PyObject* handed_out):
+cdef inline object steal_reference(PyObject* reference):
     """The object whose reference the engine has handed out, or None."""
-    if handed_out == NULL:
+    if reference == NULL:
         return None
-    found = <object>handed_out
+    found = <object>reference
     Py_DECREF(found)
     return found
 

@@ -19,18 +19,20 @@ cdef object callback_name(object callback):
 
 
 cdef int defer_general(ResourceBase resource, object after) except -1:
-    cdef EngineRef owner = resource._engine
+    cdef EngineRef engine_ref = resource._engine
     cdef list holders = []
     if isinstance(after, ResourceBase):
         after = (after,)
-    if is_list_of_points(after):
+    if is_non_string_iterable(after):
         after = list(after)
         for each in after:
             if isinstance(each, ResourceBase):
-                holders.append(own_resource(owner, each))
+                holders.append(own_resource(engine_ref, each))
         after = [each for each in after if not isinstance(each, ResourceBase)]
     resource.name = callback_name(resource.payload)
-    return retire_resources(owner, [resource], read_after(owner, after), 0, False, holders)
+    return retire_resources(
+        engine_ref, [resource], read_after(engine_ref, after), 0, False, holders
+    )
 
 
 cdef object as_callback_error(object error):

@@ -1,24 +1,24 @@
 # One `collect`.
 
-cdef inline object collect(EngineRef owner, object budget):
+cdef inline object collect(EngineRef engine_ref, object budget):
     """Most calls have at most lanes to run. The others go on in the Python layer."""
-    cdef Engine* engine = owner.engine
+    cdef Engine* engine = engine_ref.engine
     cdef Pass state = pass_with(budget)
-    cdef Chores chores = engine_begin_pass(engine, &state)
+    cdef PassNeeds needs = engine_begin_pass(engine, &state)
     cdef Runner runner
-    if chores == LANES_ONLY and not owner.callback_errors:
-        runner = SORTER if engine.background else OWNER
+    if needs == LANES_ONLY and not engine_ref.callback_errors:
+        runner = SORTER if engine.background else COLLECTOR
         with nogil:
             engine_run_lanes(engine, &state, runner)
-        drop_references_in_time(owner, &state)
+        drop_references_in_time(engine_ref, &state)
         # Even a budget of zero destroys one object, though it may have to be sorted first.
         if not (engine_needs_python(engine) or (state.progressed and is_cut_short(&state))):
             return state.destroyed
-    elif chores == NO_CHORES and not owner.callback_errors:
+    elif needs == NOTHING_TO_DO and not engine_ref.callback_errors:
         return 0
-    cdef CollectPass rest = CollectPass(owner, None)
+    cdef CollectPass rest = CollectPass(engine_ref, None)
     rest.state = state
-    return owner.runtime.finish_collect(rest, budget)
+    return engine_ref.runtime.finish_collect(rest, budget)
 
 
 cdef inline bint is_cut_short(Pass* state) noexcept:
@@ -34,8 +34,8 @@ cdef inline Pass pass_with(object budget) except *:
     return state
 
 
-cdef bint drop_references_in_time(EngineRef owner, Pass* state) except -1:
-    while owner.drop_references(16) == 16:
+cdef bint drop_references_in_time(EngineRef engine_ref, Pass* state) except -1:
+    while engine_ref.drop_references(16) == 16:
         if must_stop(state):
             return True
     return False
@@ -44,11 +44,11 @@ cdef bint drop_references_in_time(EngineRef owner, Pass* state) except -1:
 @cython.final
 cdef class CollectPass:
     cdef Pass state
-    cdef EngineRef owner
+    cdef EngineRef engine_ref
 
-    def __cinit__(self, EngineRef owner not None, budget):
-        self.owner, self.state = owner, pass_with(budget)
-        engine_begin_pass(owner.engine, &self.state)
+    def __cinit__(self, EngineRef engine_ref not None, budget):
+        self.engine_ref, self.state = engine_ref, pass_with(budget)
+        engine_begin_pass(engine_ref.engine, &self.state)
 
     @property
     def destroyed(self):
@@ -68,34 +68,34 @@ cdef class CollectPass:
     def run_lanes(self, bint destroy):
         """Read the counters and move what is due. Without `destroy`, only sort out collect work."""
         with nogil:
-            engine_run_lanes(self.owner.engine, &self.state, OWNER if destroy else SORTER)
+            engine_run_lanes(self.engine_ref.engine, &self.state, COLLECTOR if destroy else SORTER)
 
-    def run_owner_lane(self, list errors, bint destroy):
+    def run_collect_queue(self, list errors, bint destroy):
         """Run callbacks, in order with their points' handles."""
-        cdef Engine* engine = self.owner.engine
-        cdef OwnerWork work
+        cdef Engine* engine = self.engine_ref.engine
+        cdef CollectWork work
         cdef Batch batch
-        if not engine_claim_owner_lane(engine, &batch):
+        if not engine_claim_collect_queue(engine, &batch):
             return
         try:
             while True:
-                work = engine_next_owner_work(engine, &self.state, destroy)
+                work = engine_next_collect_work(engine, &self.state, destroy)
                 if work == NO_WORK:
                     break
                 if work == A_CALLBACK:
                     self.run_callback(errors)
                 else:
                     with nogil:
-                        engine_destroy_owner_batch(engine, &batch, &self.state)
+                        engine_destroy_collect_batch(engine, &batch, &self.state)
                 self.state.progressed = True
                 if must_stop(&self.state):
                     break
         finally:
-            engine_yield_owner_lane(engine, &batch, self.state.progressed)
+            engine_yield_collect_queue(engine, &batch, self.state.progressed)
 
     cdef int run_callback(self, list errors) except -1:
         PyErr_CheckSignals()  # Or a waiting Ctrl-C would end the callback at its first line.
-        cdef Record* record = engine_begin_callback(self.owner.engine, &self.state)
+        cdef Record* record = engine_begin_callback(self.engine_ref.engine, &self.state)
         if record == NULL:
             return 0
         cdef uint64_t start = clock_ns()
@@ -107,7 +107,7 @@ cdef class CollectPass:
             errors.append(as_callback_error(error))
         finally:
             self.state.progressed = True
-            self.state.destroyed += engine_end_callback(self.owner.engine, record, start)
+            self.state.destroyed += engine_end_callback(self.engine_ref.engine, record, start)
         return 0
 
     def free(self, PoolRef pool not None, size_t most, pool_lock):
@@ -133,7 +133,7 @@ cdef class CollectPass:
     cdef int free_children(self, PoolRef pool, size_t most) except -1:
         cdef Py_ssize_t count
         with nogil:
-            count = engine_free_children(self.owner.engine, &pool.pool, most)
+            count = engine_free_children(self.engine_ref.engine, &pool.pool, most)
         if count < 0:
             raise MemoryError
         self.state.destroyed += count
@@ -142,4 +142,4 @@ cdef class CollectPass:
 
     def drop_references(self):
         """Drop the references that are done with. Returns whether time ran out first."""
-        return drop_references_in_time(self.owner, &self.state)
+        return drop_references_in_time(self.engine_ref, &self.state)

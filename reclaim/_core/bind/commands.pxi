@@ -19,24 +19,24 @@ cdef class CommandPoolRef:
 
 
 cdef ResourceBase command_pool_for(LaneRef queue, uint32_t family):
-    cdef Engine* engine = queue.owner.engine
+    cdef Engine* engine = queue.engine_ref.engine
     cdef bint has_busy
-    resource = adopt(engine_take_command_pool(&queue.lane, &has_busy))
+    resource = steal_reference(engine_take_command_pool(&queue.lane, &has_busy))
     if resource is None and has_busy:
         queue.read()
-        resource = adopt(engine_take_command_pool(&queue.lane, &has_busy))
-    return new_command_pool(queue.owner, engine, family) if resource is None else resource
+        resource = steal_reference(engine_take_command_pool(&queue.lane, &has_busy))
+    return new_command_pool(queue.engine_ref, engine, family) if resource is None else resource
 
 
-cdef ResourceBase new_command_pool(EngineRef owner, Engine* engine, uint32_t family):
+cdef ResourceBase new_command_pool(EngineRef engine_ref, Engine* engine, uint32_t family):
     cdef CommandPoolRef made = CommandPoolRef.__new__(CommandPoolRef)
-    cdef ResourceBase resource = resource_new(owner, 0, kinds.command_pool, made)
+    cdef ResourceBase resource = resource_new(engine_ref, 0, kinds.command_pool, made)
     cdef const char* command
     cdef int32_t result
     cdef bint has_released
     resource.tracked.internal = True
     made.pool.tracked = resource.tracked
-    owner.begin_call()
+    engine_ref.begin_call()
     with nogil:
         result = create_command_pool(engine, family, &made.pool, &command)
     if result == VK_SUCCESS:
@@ -61,7 +61,7 @@ cdef class CommandsBase(RecordingRef):
     cdef uint64_t value  # Of its submit.
 
     def __cinit__(self, TimelineBase timeline not None, uint64_t queue, lock, uint32_t family):
-        self.attach(timeline._lane.owner, True)
+        self.attach(timeline._lane.engine_ref, True)
         self._timeline, self.queue, self.queue_lock, self.family = timeline, queue, lock, family
 
     @property
@@ -75,7 +75,7 @@ cdef class CommandsBase(RecordingRef):
         return self.stage != SUBMITTING and is_callers_own(self)
 
     def __enter__(self):
-        cdef RecordingRef outer = callers_block(self.owner)
+        cdef RecordingRef outer = callers_block(self.engine_ref)
         with cython.critical_section(self):
             if self.stage != NOT_ENTERED:
                 raise RuntimeError("Commands serve one block; call queue.commands() again")
@@ -83,7 +83,7 @@ cdef class CommandsBase(RecordingRef):
         try:
             # What `with reclaimer.recording()` has protected so far may be recorded here.
             if not self.begin_block(outer if isinstance(outer, RecordingBase) else None):
-                raise self.owner.closed_error()
+                raise self.engine_ref.closed_error()
             self.begin_command_buffer()
         except BaseException:
             self.exit_block()
@@ -91,16 +91,16 @@ cdef class CommandsBase(RecordingRef):
         return self
 
     cdef int begin_command_buffer(self) except -1:
-        cdef Engine* engine = self.owner.engine
+        cdef Engine* engine = self.engine_ref.engine
         cdef const char* command
         cdef int32_t result
         self.pool_resource = command_pool_for(self._timeline._lane, self.family)
         self.pool = self.pool_resource.payload
         if self.pool.command_buffer is None:
-            self.pool.command_buffer = self.owner.runtime.handle_for_user(
+            self.pool.command_buffer = self.engine_ref.runtime.handle_for_user(
                 "VkCommandBuffer", self.pool.pool.command_buffer
             )
-        self.owner.begin_call()
+        self.engine_ref.begin_call()
         with nogil:
             result = begin_commands(engine, &self.pool.pool, &command)
             engine_end_call(engine, result, command)
@@ -123,12 +123,12 @@ cdef class CommandsBase(RecordingRef):
 
     cdef int end_block(self) except -1:
         cdef Lane* lane = &self._timeline._lane.lane
-        cdef Use submitted = Use(lane=NULL, value=0)
+        cdef Point submitted = Point(lane=NULL, value=0)
         if self.stage == SUBMITTED:
-            submitted = Use(lane=lane, value=self.value)
+            submitted = Point(lane=lane, value=self.value)
         elif self.pool is not None:
-            engine_discard_commands(self.owner.engine, lane, &self.pool.pool)
-        if not engine_end_block(self.owner.engine, &self.recording, submitted):
+            engine_discard_commands(self.engine_ref.engine, lane, &self.pool.pool)
+        if not engine_end_block(self.engine_ref.engine, &self.recording, submitted):
             raise MemoryError
         return 0
 
@@ -140,8 +140,8 @@ cdef class CommandsBase(RecordingRef):
                 "the block has ended, and its command buffer with it; "
                 "record and submit inside `with queue.commands()`"
             )
-        if self.owner.engine.phase == CLOSED or not self.is_open():
-            raise self.owner.closed_error()
+        if self.engine_ref.engine.phase == CLOSED or not self.is_open():
+            raise self.engine_ref.closed_error()
         if self.stage == SUBMITTED or self.stage == SUBMITTING:
             raise RuntimeError(
                 "these commands are already submitted; begin another `with queue.commands()`"
@@ -173,14 +173,14 @@ cdef class CommandsBase(RecordingRef):
             reached_stage, self.stage = self.stage, SUBMITTING
         try:
             request = read_submission(
-                self.owner, (self.pool.command_buffer,), uses, after, wait, signal, batches
+                self.engine_ref, (self.pool.command_buffer,), uses, after, wait, signal, batches
             )
             request.block, request.submission.pool = self, &self.pool.pool
             if reached_stage == RECORDING:
                 reached_stage = INVALID
                 self.end_command_buffer()
                 reached_stage = REFUSED
-            announce_submit(self.owner, self.queue)
+            announce_submit(self.engine_ref, self.queue)
             with self.queue_lock:
                 return run_users_submission(self._timeline, self.queue, request, fence)
         finally:
@@ -189,10 +189,10 @@ cdef class CommandsBase(RecordingRef):
             self.end_submit(reached_stage)
 
     cdef int end_command_buffer(self) except -1:
-        cdef Engine* engine = self.owner.engine
+        cdef Engine* engine = self.engine_ref.engine
         cdef uint64_t command_buffer = self.pool.pool.command_buffer
         cdef int32_t result
-        self.owner.begin_call()
+        self.engine_ref.begin_call()
         with nogil:
             result = engine.end_command_buffer(command_buffer)
             engine_end_call(engine, result, "vkEndCommandBuffer")

@@ -17,18 +17,18 @@ cdef class CreationRef:
     """Raises now what `track` would raise once the object has been made."""
 
     cdef Creation creation
-    cdef EngineRef owner
+    cdef EngineRef engine_ref
     cdef list named  # Keeps `creation.named` valid.
     cdef size_t required  # How many of those were given as Resources or holds.
     cdef ResourceList held
-    cdef object kind, size, name, watched
+    cdef object kind, size, name, owner
     cdef tuple arguments  # With a handle in the place of each Resource.
     cdef tuple call_arguments  # The same, between the device and any allocator.
     cdef object vk_create, allocator, pool
 
     def __cinit__(
-        self, EngineRef owner not None, vk_create, device, tuple arguments not None, kind,
-        allocator, pool, holds, size, name, watched,
+        self, EngineRef engine_ref not None, vk_create, device, tuple arguments not None, kind,
+        allocator, pool, holds, size, name, owner,
     ):
         if arguments and arguments[0] is device and is_of_the_binding(vk_create):
             raise TypeError(f"create gives {vk_create.__name__} the device itself; leave it out")
@@ -38,16 +38,16 @@ cdef class CreationRef:
             allocator = arguments[-1] if allocator is None else allocator
             arguments = arguments[:-1]
         self.vk_create = vk_create
-        self.owner, self.kind, self.allocator, self.size = owner, kind, allocator, size
+        self.engine_ref, self.kind, self.allocator, self.size = engine_ref, kind, allocator, size
         self.name = name if name is None or type(name) is str else checked_name(name)
-        self.watched, self.held, self.named = watched, NO_RESOURCES, []
+        self.owner, self.held, self.named = owner, NO_RESOURCES, []
         read_kind(kind)
-        read_allocator(owner, allocator)
+        read_allocator(engine_ref, allocator)
         read_size(size)
-        if watched is not None:
-            weakref.ref(watched)
+        if owner is not None:
+            weakref.ref(owner)
         if holds is not EMPTY:
-            self.named += tracked_resources(owner, each(holds, "holds"), "held")
+            self.named += tracked_resources(engine_ref, as_list(holds, "holds"), "held")
             self.held = resource_list(self.named[:])
         self.read_arguments(arguments)
         self.pool = pool_named_in(self.arguments) if pool is None else pool
@@ -67,7 +67,7 @@ cdef class CreationRef:
         cdef list plain = None
         for position, argument in enumerate(arguments):
             if isinstance(argument, ResourceBase):
-                self.named.append(own_resource(self.owner, argument))
+                self.named.append(own_resource(self.engine_ref, argument))
                 plain = plain or list(arguments)
                 plain[position] = (<ResourceBase>argument).payload
         self.arguments = arguments if plain is None else tuple(plain)
@@ -81,15 +81,17 @@ cdef class CreationRef:
         cdef Handle handle
         if not isinstance(source, ResourceBase):
             read_handle(source, &handle)
-            source = adopt(engine_find(self.owner.engine, handle.value, handle.kind).resource)
+            source = steal_reference(
+                engine_find(self.engine_ref.engine, handle.value, handle.kind).resource
+            )
         if source is not None:
-            self.named.append(own_resource(self.owner, source))
+            self.named.append(own_resource(self.engine_ref, source))
         return 0
 
     def run(self, bint only_one, note_details, clean_up):
         """Make the call, and return its Resources. The two functions are in `_creation.py`."""
         cdef list resources = []
-        made, earlier_error = None, adopt(PyErr_GetHandledException())
+        made, earlier_error = None, steal_reference(PyErr_GetHandledException())
         self.begin()
         try:
             made = self.vk_create(*self.call_arguments)
@@ -100,17 +102,17 @@ cdef class CreationRef:
             clean_up(self, resources, handles, error, earlier_error)
             raise
         finally:
-            engine_end_creation(self.owner.engine, &self.creation)
+            engine_end_creation(self.engine_ref.engine, &self.creation)
         return resources
 
     cdef int begin(self) except -1:
-        cdef RecordingRef block = callers_block(self.owner) if self.required else None
+        cdef RecordingRef block = callers_block(self.engine_ref) if self.required else None
         cdef Refusal refusal = engine_begin_creation(
-            self.owner.engine, &self.creation, self.required, recording_of(block)
+            self.engine_ref.engine, &self.creation, self.required, recording_of(block)
         )
         if refusal.why == TOO_LATE:
-            raise self.owner.closed_error()
-        if refusal.why != NO_OBJECTION:
+            raise self.engine_ref.closed_error()
+        if refusal.why != ACCEPTED:
             role = "held" if refusal.position < self.held.vector.count else "passed to create"
             raise unusable_error(self.named[refusal.position], role)
         return 0
@@ -121,14 +123,14 @@ cdef class CreationRef:
         Returns whether there is more to note: for memory, for pools, or under the debug setting.
         """
         cdef list handles = handles_in(made)
-        cdef bint needs_notes = self.owner.call_site is not None
+        cdef bint needs_notes = self.engine_ref.call_site is not None
         cdef ResourceBase resource
         if only_one and len(handles) != 1:
             raise ValueError(f"the call made {len(handles)} objects, not one; use create_many")
         for handle in handles:
             resource = track(
-                self.owner, handle, self.kind, self.allocator, self.pool, self.held, self.size,
-                self.name, self.watched, False,
+                self.engine_ref, handle, self.kind, self.allocator, self.pool, self.held, self.size,
+                self.name, self.owner, False,
             )
             resources.append(resource)
             needs_notes |= resource.kind is DEVICE_MEMORY
@@ -139,10 +141,10 @@ cdef class CreationRef:
         """Retire a Resource or a handle that the call has made, though the reclaimer is closing."""
         if not isinstance(made, ResourceBase):
             made = track(
-                self.owner, made, self.kind, self.allocator, self.pool, NO_RESOURCES, ZERO, None,
-                None, False,
+                self.engine_ref, made, self.kind, self.allocator, self.pool, NO_RESOURCES, ZERO,
+                None, None, False,
             )
-        if not self.owner.closed:  # Or it stays live, for the next `close`.
+        if not self.engine_ref.closed:  # Or it stays live, for the next `close`.
             made.retire(now_singleton)
 
 

@@ -3,7 +3,7 @@
 @cython.final
 cdef class EngineRef:
     cdef Engine* engine
-    cdef bint plain_kinds[KIND_SLOTS]  # Which kinds can take the short way through `retire`.
+    cdef bint fast_path_kinds[KIND_SLOTS]  # Which kinds can take the short way through `retire`.
     cdef PyObject* last_allocator  # Borrowed from the engine, so it is only set under a GIL.
     cdef type resource_type
     cdef type point_type
@@ -49,14 +49,14 @@ cdef class EngineRef:
         cdef Engine* engine = self.engine
         for slot, kind in enumerate(KINDS):
             engine.destroy_commands[slot] = <void*><uintptr_t>commands[kind.commands[0]]
-            self.plain_kinds[slot] = (
+            self.fast_path_kinds[slot] = (
                 engine.destroy_commands[slot] != NULL
                 and self.call_site is None
                 and kind.pool is None
                 and slot != kinds.swapchain
-                and slot != kinds.released
+                and slot != kinds.performance_configuration
             )
-        self.plain_kinds[<int>CALLBACK] = self.call_site is None
+        self.fast_path_kinds[<int>CALLBACK] = self.call_site is None
         engine.create_semaphore = <CreateCommand><uintptr_t>commands["vkCreateSemaphore"]
         engine.get_counter = <GetCounter><uintptr_t>commands["vkGetSemaphoreCounterValue"]
         engine.wait_semaphores = <WaitSemaphores><uintptr_t>commands["vkWaitSemaphores"]
@@ -142,8 +142,8 @@ cdef class EngineRef:
         return engine_status(self.engine).inside
 
     @property
-    def tagged(self):
-        return engine_status(self.engine).tagged
+    def has_direct_submit_points(self):
+        return engine_status(self.engine).has_direct_submit_points
 
     @property
     def failures(self):
@@ -216,8 +216,8 @@ cdef class EngineRef:
         if engine_begin_call(self.engine):
             engine_end_call(self.engine, VK_ERROR_DEVICE_LOST, "a call of the program's")
 
-    def ring(self, int topic):
-        engine_ring(self.engine, topic)
+    def notify(self, int topic):
+        engine_notify(self.engine, topic)
 
     def look_for_stalls_in(self, double seconds):
         """Without threads, the first `collect` after this time does."""
@@ -238,9 +238,9 @@ cdef class EngineRef:
         with nogil:
             engine_poll(self.engine)
 
-    def settle(self):
+    def wait_for_driver_calls(self):
         with nogil:
-            engine_settle(self.engine)
+            engine_wait_for_driver_calls(self.engine)
 
     cpdef Py_ssize_t drop_references(self, Py_ssize_t most) except -1:
         """Drop up to `most` of the references that the engine is done with. Finalizers may run."""
@@ -349,8 +349,8 @@ cdef class EngineRef:
 
     # Closing
 
-    def begin_closing(self, bint force, size_t stragglers):
-        engine_begin_closing(self.engine, force, stragglers)
+    def begin_closing(self, bint force, size_t late_allowance):
+        engine_begin_closing(self.engine, force, late_allowance)
 
     def live_resources(self, bint only_unused=False):
         cdef Vector found = Vector(items=NULL, count=0, capacity=0, overflowed=False)

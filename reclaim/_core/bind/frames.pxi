@@ -33,7 +33,7 @@ cdef class FramesBase:
     nothing, so both calls can stand in one `try` statement.
     """
 
-    cdef EngineRef owner
+    cdef EngineRef engine_ref
     cdef TimelineBase queue_timeline
     # One recording is always open. A loader thread or a finalizer cannot know whether it runs
     # between two frames, and its retire must not mean NOW if it does.
@@ -45,9 +45,12 @@ cdef class FramesBase:
     cdef readonly Py_ssize_t _begun
     cdef readonly bint _closed
 
-    def _set_up(self, EngineRef owner not None, TimelineBase queue_timeline, Py_ssize_t in_flight):
-        self.owner, self.queue_timeline, self._slots = owner, queue_timeline, [()] * in_flight
-        self.recording = begin_recording(owner, now_singleton)
+    def _set_up(
+        self, EngineRef engine_ref not None, TimelineBase queue_timeline, Py_ssize_t in_flight
+    ):
+        self.engine_ref, self.queue_timeline = engine_ref, queue_timeline
+        self._slots = [()] * in_flight
+        self.recording = begin_recording(engine_ref, now_singleton)
 
     @property
     def points(self):
@@ -71,7 +74,7 @@ cdef class FramesBase:
 
     def _begin_frame(self, FrameBase frame not None, bint is_started):
         """The caller has the turn, and has waited for the next slot."""
-        cdef RecordingBase following = begin_recording(self.owner, None)
+        cdef RecordingBase following = begin_recording(self.engine_ref, None)
         self._slots[self._next_slot] = ()
         with cython.critical_section(self):
             self.frame, self.is_started = frame, is_started
@@ -109,7 +112,7 @@ cdef class FramesBase:
     def _close(self, after):
         """The caller has the turn."""
         self._closed = True
-        if self.owner.engine.phase != CLOSED:
+        if self.engine_ref.engine.phase != CLOSED:
             self.recording.end(after)
 
     cdef int end_frame(self, FrameBase frame) except -1:
@@ -117,10 +120,10 @@ cdef class FramesBase:
         if self.queue_timeline is not None:
             frame.points.append(self.queue_timeline._last())
         self._slots[(self._begun - 1) % len(self._slots)] = tuple(frame.points)
-        if self.owner.engine.phase != CLOSED:
+        if self.engine_ref.engine.phase != CLOSED:
             # Earlier frames count too: this one may have submitted nothing, or elsewhere.
             points = self.points
-            self.switch_recording(begin_recording(self.owner, points), points)
+            self.switch_recording(begin_recording(self.engine_ref, points), points)
         return 0
 
     cdef int switch_recording(self, RecordingBase following, tuple after) except -1:

@@ -17,13 +17,13 @@ cdef int add_lanes(Vector* vector, list lanes) except -1:
     return 0
 
 
-def may_be_stalled(EngineRef owner not None, double older_than):
-    return engine_may_be_stalled(owner.engine, seconds_ago(older_than))
+def may_be_stalled(EngineRef engine_ref not None, double older_than):
+    return engine_may_be_stalled(engine_ref.engine, seconds_ago(older_than))
 
 
-def survey(EngineRef owner not None, double older_than):
+def survey(EngineRef engine_ref not None, double older_than):
     """The backlog by what it waits for, with the oldest few of each group."""
-    cdef list lanes = owner.lanes()
+    cdef list lanes = engine_ref.lanes()
     cdef Survey found
     cdef Py_ssize_t position
     memset(&found, 0, sizeof(Survey))
@@ -32,14 +32,14 @@ def survey(EngineRef owner not None, double older_than):
     try:
         add_lanes(&found.lanes, lanes)
         with nogil:
-            engine_survey(owner.engine, &found)
+            engine_survey(engine_ref.engine, &found)
         groups = []
         for position in range(REASONS + len(lanes)):
             if found.groups[position].count:
                 groups.append(group_as_dict(found.groups + position, position, lanes))
         return groups
     finally:
-        engine_end_survey(owner.engine, &found)
+        engine_end_survey(engine_ref.engine, &found)
         vector_clear(&found.lanes)
         PyMem_Free(found.groups)
 
@@ -66,13 +66,13 @@ cdef dict group_as_dict(Group* group, Py_ssize_t position, list lanes):
     }
 
 
-def live_totals(EngineRef owner not None):
+def live_totals(EngineRef engine_ref not None):
     """How many of the user's objects are live, and their bytes."""
-    cdef Amount live = engine_live_amount(owner.engine)
+    cdef Amount live = engine_live_amount(engine_ref.engine)
     return live.count, live.size
 
 
-def examine(EngineRef owner not None, source, size_t most_holders):
+def examine(EngineRef engine_ref not None, source, size_t most_holders):
     """All that keeps one object: a Resource, or the handle of a tracked or pending one."""
     cdef ResourceBase resource = None
     cdef Findings found
@@ -80,16 +80,16 @@ def examine(EngineRef owner not None, source, size_t most_holders):
     cdef Found known
     memset(&found, 0, sizeof(Findings))
     if isinstance(source, ResourceBase):
-        resource = own_resource(owner, source)
+        resource = own_resource(engine_ref, source)
     else:
         read_handle(source, &handle)
         found.object.handle, found.object.kind = handle.value, handle.kind
-        known = engine_find(owner.engine, handle.value, handle.kind)
-        resource = adopt(known.resource)
+        known = engine_find(engine_ref.engine, handle.value, handle.kind)
+        resource = steal_reference(known.resource)
         if known.live_count > 1:
-            resource = find_tracked(owner, handle, "explained")
+            resource = find_tracked(engine_ref, handle, "explained")
     cdef Tracked* tracked = NULL if resource is None else resource.tracked
-    if not engine_examine(owner.engine, tracked, most_holders, &found):
+    if not engine_examine(engine_ref.engine, tracked, most_holders, &found):
         raise ValueError(f"{label(handle)} is neither tracked nor pending")
     try:
         points = take_points(&found)
@@ -106,7 +106,7 @@ def examine(EngineRef owner not None, source, size_t most_holders):
         "age": age_of(found.object.stamp) if is_pending else 0.0,
         "points": points,
         "holders": holders,
-        "pool": resource.get_pool() if found.state == FOR_POOL else None,
+        "pool": resource.get_pool() if found.state == IN_POOL_QUEUE else None,
     }
 
 
@@ -124,9 +124,9 @@ cdef list take_points(Findings* found):
     return list(zip(lanes, values))
 
 
-def tallies(EngineRef owner not None):
+def tallies(EngineRef engine_ref not None):
     """One moment's totals, (kind, or None for callbacks; dict) pairs, and (lane, dict) pairs."""
-    cdef list lanes = owner.lanes()
+    cdef list lanes = engine_ref.lanes()
     cdef Py_ssize_t position, count = KIND_SLOTS + len(lanes)
     cdef Census census
     memset(&census, 0, sizeof(Census))
@@ -134,9 +134,9 @@ def tallies(EngineRef owner not None):
         census.tallies = <Tally*>allocate(count * sizeof(Tally))
         census.oldest = <Example*>allocate(count * sizeof(Example))
         add_lanes(&census.lanes, lanes)
-        if engine_count(owner.engine, &census):
+        if engine_count(engine_ref.engine, &census):
             with nogil:
-                engine_find_oldest(owner.engine, &census)
+                engine_find_oldest(engine_ref.engine, &census)
         by_kind, by_lane = [], []
         for position in range(CALLBACK + 1):
             if position == CALLBACK or is_in_use(census.tallies + position):
@@ -174,14 +174,14 @@ cdef tuple histogram_as_pairs(Histogram* histogram):
     return pairs, histogram.longest / 1e9, histogram.total / 1e9
 
 
-def trace_events(EngineRef owner not None):
+def trace_events(EngineRef engine_ref not None):
     """The events in the ring, oldest first, and how many were overwritten."""
-    cdef size_t size = owner.engine.trace_capacity * sizeof(TraceEvent)
+    cdef size_t size = engine_ref.engine.trace_capacity * sizeof(TraceEvent)
     cdef TraceEvent* events = <TraceEvent*>allocate(size)
     cdef uint64_t position, count, lost
     try:
         with nogil:
-            count = engine_copy_trace(owner.engine, events, &lost)
+            count = engine_copy_trace(engine_ref.engine, events, &lost)
         found = []
         for position in range(count):
             found.append(<object>events[position])

@@ -4,12 +4,12 @@
 @cython.no_gc_clear
 cdef class PoolRef:
     cdef Pool pool
-    cdef EngineRef owner
+    cdef EngineRef engine_ref
     cdef public object claim  # Whose it is; the Python layer decides.
 
     def __dealloc__(self):
-        if self.owner is not None:
-            engine_remove_pool(self.owner.engine, &self.pool)
+        if self.engine_ref is not None:
+            engine_remove_pool(self.engine_ref.engine, &self.pool)
 
     @property
     def has_children(self):
@@ -22,17 +22,17 @@ cdef class PoolRef:
         return label(Handle(value=self.pool.marker.handle, kind=self.pool.marker.kind))
 
 
-cdef PoolRef pool_for(EngineRef owner, object source, int kind):
-    cdef Handle handle = handle_of_kind(owner, source, kind, "named as a pool")
+cdef PoolRef pool_for(EngineRef engine_ref, object source, int kind):
+    cdef Handle handle = handle_of_kind(engine_ref, source, kind, "named as a pool")
     kind = SOME_POOL if handle.kind == ANY_KIND else handle.kind
     if kind != SOME_POOL and not is_pool_kind(kind):
         raise ValueError(f"{label(handle)} is no command pool or descriptor pool")
     cdef PoolRef made = PoolRef.__new__(PoolRef)
-    made.pool.wrapper, made.owner = <PyObject*>made, owner
-    cdef Pool* pool = engine_add_pool(owner.engine, &made.pool, handle.value, kind)
+    made.pool.wrapper, made.engine_ref = <PyObject*>made, engine_ref
+    cdef Pool* pool = engine_add_pool(engine_ref.engine, &made.pool, handle.value, kind)
     if pool != &made.pool:
-        return <PoolRef>adopt(pool.wrapper)
-    owner.pools.add(made)
+        return <PoolRef>steal_reference(pool.wrapper)
+    engine_ref.pools.add(made)
     return made
 
 
@@ -42,10 +42,10 @@ cdef object pool_retired_error(ResourceBase child):
     )
 
 
-cdef inline int note_pool_named(EngineRef owner, ResourceBase child) except -1:
+cdef inline int note_pool_named(EngineRef engine_ref, ResourceBase child) except -1:
     cdef PoolRef pool = child.get_pool()
     if pool is not None:
-        owner.on_pool_named(pool)
+        engine_ref.on_pool_named(pool)
     return 0
 
 
@@ -54,17 +54,17 @@ cdef class OutboxRef:
     """Its members keep it alive. `pool` is the handle of their pool, if they have one."""
 
     cdef Outbox outbox
-    cdef EngineRef owner
+    cdef EngineRef engine_ref
 
-    def __cinit__(self, EngineRef owner not None, uint64_t pool=0):
-        self.owner, self.outbox.pool = owner, pool
+    def __cinit__(self, EngineRef engine_ref not None, uint64_t pool=0):
+        self.engine_ref, self.outbox.pool = engine_ref, pool
         list_init(&self.outbox.members)
 
-    def adopt(self, ResourceBase resource not None, allocator):
+    def assign(self, ResourceBase resource not None, allocator):
         """Have a live object wait here once it is due, and go with this allocator."""
-        cdef AllocatorCopy copy = read_allocator(self.owner, allocator)
+        cdef AllocatorCopy copy = read_allocator(self.engine_ref, allocator)
         cdef Allocator* callbacks = NULL if copy is None else &copy.copy
-        own_resource(self.owner, resource)
+        own_resource(self.engine_ref, resource)
         if not engine_reassign(resource.tracked, &self.outbox, callbacks):
             raise unusable_error(resource, "retired again")
         with cython.critical_section(resource):
@@ -72,8 +72,8 @@ cdef class OutboxRef:
 
     def run(self):
         with nogil:
-            engine_run_outbox(self.owner.engine, &self.outbox)
-        self.owner.drop_references(2)
+            engine_run_outbox(self.engine_ref.engine, &self.outbox)
+        self.engine_ref.drop_references(2)
 
 
 def destroy_now(ResourceBase resource not None):

@@ -55,42 +55,44 @@ cdef class ReclaimerBase:
         A tracked object also waits for its recorded uses and its holders. `force` lets a
         swapchain go without a present fence.
         """
-        cdef EngineRef owner = self._engine
+        cdef EngineRef engine_ref = self._engine
         cdef int wanted_kind = read_kind(kind)
         cdef uint64_t byte_count = 0 if size is ZERO else read_size(size)
-        cdef AllocatorCopy copy = None if allocator is None else read_allocator(owner, allocator)
+        cdef AllocatorCopy copy = (
+            None if allocator is None else read_allocator(engine_ref, allocator)
+        )
         cdef Handle plain
         if pool is None and not isinstance(handle, ResourceBase):
             read_handle(handle, &plain)
             if plain.value == 0:
                 return
             merge_kind(&plain, wanted_kind)
-            if retire_bare(owner, &plain.value, 1, plain.kind, after, copy, byte_count):
+            if retire_bare(engine_ref, &plain.value, 1, plain.kind, after, copy, byte_count):
                 return
         elif pool is None and kind is None and copy is None and byte_count == 0:
-            if retire_plainly(own_resource(owner, handle), after):
+            if retire_fast(own_resource(engine_ref, handle), after):
                 return
-        retire_general(owner, (handle,), after, wanted_kind, copy, pool, byte_count, force)
+        retire_general(engine_ref, (handle,), after, wanted_kind, copy, pool, byte_count, force)
 
     def retire_many(self, handles, after=None, *, kind=None, allocator=None, pool=None):
         """Retire each of `handles`, a cffi array or any iterable, or else none of them."""
-        cdef EngineRef owner = self._engine
+        cdef EngineRef engine_ref = self._engine
         cdef int wanted_kind = read_kind(kind)
-        cdef AllocatorCopy copy = read_allocator(owner, allocator)
+        cdef AllocatorCopy copy = read_allocator(engine_ref, allocator)
         cdef Handle first
         cdef uint64_t* values
         array = _foreign.handle_array(handles)
         if array is None:
-            handles = each(handles, "handles")
-            if pool is None and retire_bare_list(owner, handles, wanted_kind, after, copy):
+            handles = as_list(handles, "handles")
+            if pool is None and retire_bare_list(engine_ref, handles, wanted_kind, after, copy):
                 return
         elif pool is None and array[1]:
             values = <uint64_t*><uintptr_t>array[0]
             first = Handle(value=values[0], kind=KIND_SLOT.get(array[2], ANY_KIND))
             merge_kind(&first, wanted_kind)
-            if retire_bare(owner, values, array[1], first.kind, after, copy, 0):
+            if retire_bare(engine_ref, values, array[1], first.kind, after, copy, 0):
                 return
-        retire_general(owner, handles, after, wanted_kind, copy, pool, 0, False)
+        retire_general(engine_ref, handles, after, wanted_kind, copy, pool, 0, False)
 
     @cython.binding(False)
     @cython.embedsignature(True)
@@ -104,7 +106,7 @@ cdef class ReclaimerBase:
         check_callback(callback)
         cdef ResourceBase resource = resource_new(self._engine, 0, CALLBACK, callback)
         resource.tracked.record.size = 0 if size is ZERO else read_size(size)
-        if not retire_plainly(resource, after):
+        if not retire_fast(resource, after):
             defer_general(resource, after)
 
     @cython.binding(False)

@@ -44,7 +44,7 @@ cdef class ExitMethod:
 @cython.trashcan(True)
 cdef class RecordingRef:
     cdef Recording recording
-    cdef EngineRef owner
+    cdef EngineRef engine_ref
     cdef RecordingRef outer  # The block that was current when this one began.
     cdef readonly unsigned long _thread
     cdef readonly object _opened_at
@@ -64,12 +64,12 @@ cdef class RecordingRef:
     def _age(self):
         return age_of(self.recording.stamp)
 
-    cdef int attach(self, EngineRef owner, bint may_be_explained) except -1:
-        self.owner = owner
+    cdef int attach(self, EngineRef engine_ref, bint may_be_explained) except -1:
+        self.engine_ref = engine_ref
         self.recording.ref.target = <PyObject*>self
         self._thread = PyThread_get_thread_ident()
-        if owner.call_site is not None and may_be_explained:
-            self._opened_at = owner.call_site()
+        if engine_ref.call_site is not None and may_be_explained:
+            self._opened_at = engine_ref.call_site()
         return 0
 
     cdef int exit_block(self) except -1:
@@ -95,14 +95,16 @@ cdef class RecordingRef:
         self.set_outer(first_open(current_block.get()))
         self._thread = PyThread_get_thread_ident()
         current_block.set(self)
-        return engine_begin_block(self.owner.engine, &self.recording, recording_of(begins_with))
+        return engine_begin_block(
+            self.engine_ref.engine, &self.recording, recording_of(begins_with)
+        )
 
     cdef int leave_context(self) except -1:
         cdef RecordingRef outer = self.open_outer()
         self.set_outer(outer)  # Or blocks that overlap would keep each other in an endless chain.
         if current_block.get() is self:
             current_block.set(outer)
-        self.owner.drop_references(4)
+        self.engine_ref.drop_references(4)
         return 0
 
 
@@ -113,7 +115,7 @@ cdef inline RecordingRef first_open(RecordingRef block):
     return block
 
 
-cdef RecordingRef callers_block(EngineRef owner):
+cdef RecordingRef callers_block(EngineRef engine_ref):
     """The open block of this reclaimer that says what the caller may use, or None.
 
     That is the outermost `with reclaimer.recording()`, since its work includes that of all blocks
@@ -121,7 +123,7 @@ cdef RecordingRef callers_block(EngineRef owner):
     """
     cdef RecordingRef block = first_open(current_block.get()), found = None
     while block is not None:
-        if block.owner is owner and (found is None or isinstance(block, RecordingBase)):
+        if block.engine_ref is engine_ref and (found is None or isinstance(block, RecordingBase)):
             found = block
         block = block.open_outer()
     return found
@@ -143,29 +145,31 @@ cdef class RecordingBase(RecordingRef):
     cdef PointList known, last
     cdef readonly bint _ended
 
-    def __cinit__(self, EngineRef owner not None, after):
-        self.attach(owner, after is None)
-        self.known = read_after(owner, after)
+    def __cinit__(self, EngineRef engine_ref not None, after):
+        self.attach(engine_ref, after is None)
+        self.known = read_after(engine_ref, after)
         self.recording.known = self.known.points
 
     cpdef _begin(self):
-        cdef EngineRef owner = self.owner
-        cdef Refusal refusal = engine_begin_recording(owner.engine, &self.recording)
-        if refusal.why != NO_OBJECTION:
-            raise owner.closed_error() if refusal.why == TOO_LATE else self.known.error(refusal)
+        cdef EngineRef engine_ref = self.engine_ref
+        cdef Refusal refusal = engine_begin_recording(engine_ref.engine, &self.recording)
+        if refusal.why == TOO_LATE:
+            raise engine_ref.closed_error()
+        if refusal.why != ACCEPTED:
+            raise self.known.error(refusal)
 
     def end(self, after):
         """Say at which points the work is complete. See `Reclaimer.recording`."""
         if self._ended:
             raise AlreadyRetiredError("the recording has already ended")
-        cdef PointList last = point_list(read_points(self.owner, after))
+        cdef PointList last = point_list(read_points(self.engine_ref, after))
         cdef Refusal refusal = engine_end_recording(
-            self.owner.engine, &self.recording, &last.points, after is now_singleton
+            self.engine_ref.engine, &self.recording, &last.points, after is now_singleton
         )
-        if refusal.why != NO_OBJECTION:
+        if refusal.why != ACCEPTED:
             raise MemoryError() if refusal.why == NO_MEMORY else last.error(refusal)
         self.last, self._ended = last, True
-        self.owner.drop_references(2)
+        self.engine_ref.drop_references(2)
 
     def __enter__(self):
         if self._ended or self.recording.is_block:
@@ -176,19 +180,19 @@ cdef class RecordingBase(RecordingRef):
         if not self.begin_block(None):
             self.end(())
             self.leave_context()
-            raise self.owner.closed_error()
+            raise self.engine_ref.closed_error()
         return self
 
     cdef int exit_block(self) except -1:
-        self._ended = engine_end_block_at_queues(self.owner.engine, &self.recording)
+        self._ended = engine_end_block_at_queues(self.engine_ref.engine, &self.recording)
         self.leave_context()
         if not self._ended:
             raise MemoryError
         return 0
 
 
-cdef RecordingBase begin_recording(EngineRef owner, after):
-    cdef RecordingBase recording = RecordingBase(owner, after)
+cdef RecordingBase begin_recording(EngineRef engine_ref, after):
+    cdef RecordingBase recording = RecordingBase(engine_ref, after)
     recording._begin()
     return recording
 

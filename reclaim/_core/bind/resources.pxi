@@ -66,7 +66,7 @@ cdef class ResourceBase:
     @property
     def destroyed(self):
         """Whether the object has been destroyed."""
-        return engine_tracked_status(self.tracked).fate == DESTROYED
+        return engine_tracked_status(self.tracked).outcome == DESTROYED
 
     @property
     def retired(self):
@@ -76,8 +76,8 @@ cdef class ResourceBase:
     @property
     def _status(self):
         cdef TrackedStatus status = engine_tracked_status(self.tracked)
-        if status.fate == DESTROYED or status.fate == DETACHED:
-            return "destroyed" if status.fate == DESTROYED else "detached"
+        if status.outcome == DESTROYED or status.outcome == DETACHED:
+            return "destroyed" if status.outcome == DESTROYED else "detached"
         return "live" if status.is_live else "pending"
 
     @property
@@ -135,11 +135,11 @@ cdef class ResourceBase:
 
     def hold(self, *others):
         """Keep `others` alive until this object is destroyed or clears its holds."""
-        cdef EngineRef owner = self._engine
-        cdef ResourceList held = resource_list(tracked_resources(owner, others, "held"))
-        cdef RecordingRef block = callers_block(owner)
+        cdef EngineRef engine_ref = self._engine
+        cdef ResourceList held = resource_list(tracked_resources(engine_ref, others, "held"))
+        cdef RecordingRef block = callers_block(engine_ref)
         cdef Refusal refusal = engine_hold(
-            owner.engine, self.tracked, &held.vector, recording_of(block)
+            engine_ref.engine, self.tracked, &held.vector, recording_of(block)
         )
         if refusal.why == NOT_USABLE:
             raise unusable_error(self, "given holds")
@@ -160,11 +160,11 @@ cdef class ResourceBase:
 
     def drop_hold(self, *others):
         """Like `clear_holds`, for `others` alone. Raises ValueError if one of them is not held."""
-        cdef EngineRef owner = self._engine
-        cdef ResourceList held = resource_list(tracked_resources(owner, others, "dropped"))
-        cdef ResourceBase keeper = keeper_new(owner)
+        cdef EngineRef engine_ref = self._engine
+        cdef ResourceList held = resource_list(tracked_resources(engine_ref, others, "dropped"))
+        cdef ResourceBase keeper = keeper_new(engine_ref)
         cdef Refusal refusal = engine_drop_holds(
-            owner.engine, self.tracked, &held.vector, keeper.tracked
+            engine_ref.engine, self.tracked, &held.vector, keeper.tracked
         )
         if refusal.why == NOT_USABLE:
             raise unusable_error(self, "made to drop a hold")
@@ -173,7 +173,7 @@ cdef class ResourceBase:
                 f"{self._describe()} does not hold {held.objects[refusal.position]._describe()}, "
                 "so no hold was dropped"
             )
-        owner.drop_references(2)
+        engine_ref.drop_references(2)
 
     def map(self, offset=0, size=None):
         """A writable memoryview of this host-visible VkDeviceMemory, by default up to its end.
@@ -190,7 +190,7 @@ cdef class ResourceBase:
         With no `after`, it also waits for the blocks and frames that are open or in flight, and
         with `assume_in_use` for all that the queues have submitted.
         """
-        if not retire_plainly(self, after):
+        if not retire_fast(self, after):
             retire_resources(self._engine, [self], read_after(self._engine, after), 0, force)
 
     def detach(self):
@@ -198,18 +198,18 @@ cdef class ResourceBase:
 
         What it held stays until its recorded uses are complete.
         """
-        cdef Objection objection = engine_detach(self._engine.engine, self.tracked)
-        if objection == AWAITED:
+        cdef RefusalCause cause = engine_detach(self._engine.engine, self.tracked)
+        if cause == AWAITED:
             raise ValueError(
                 f"a deferred callback waits for the destroy of {self._describe()}, so it cannot be "
                 "detached; retire it"
             )
-        if objection == VIEWED:
+        if cause == VIEWED:
             raise ValueError(
                 f"a view of {self._describe()} is still alive, so it cannot be detached; "
                 "drop the view first"
             )
-        if objection != NO_OBJECTION:
+        if cause != ACCEPTED:
             raise unusable_error(self, "detached")
         unmap(self)
         return self.payload
@@ -230,7 +230,7 @@ cdef class ResourceBase:
         cdef LaneRef lane = None
         self.is_orphan = True
         if record.kind == kinds.semaphore:
-            lane = adopt(engine_find_lane(self._engine.engine, record.handle))
+            lane = steal_reference(engine_find_lane(self._engine.engine, record.handle))
         if lane is not None:
             engine_drop_timeline(self._engine.engine, &lane.lane, self.tracked)
             return
@@ -240,33 +240,33 @@ cdef class ResourceBase:
             pass  # The usual end of an object whose owner outlives it.
 
 
-cdef ResourceBase resource_new(EngineRef owner, uint64_t handle, int kind, object payload):
-    cdef ResourceBase resource = <ResourceBase>instance_of(owner.resource_type, ())
+cdef ResourceBase resource_new(EngineRef engine_ref, uint64_t handle, int kind, object payload):
+    cdef ResourceBase resource = <ResourceBase>instance_of(engine_ref.resource_type, ())
     tracked_init(resource.tracked, <PyObject*>resource, handle, kind)
-    resource._engine = owner
+    resource._engine = engine_ref
     resource.payload = payload
     resource.kind = kind_in_slot(kind)
     return resource
 
 
-cdef inline ResourceBase keeper_new(EngineRef owner):
-    return resource_new(owner, 0, KEEPER, None)
+cdef inline ResourceBase keeper_new(EngineRef engine_ref):
+    return resource_new(engine_ref, 0, KEEPER, None)
 
 
 cdef ResourceBase object_new(
-    EngineRef owner, object source, Handle handle, AllocatorCopy allocator, object pool
+    EngineRef engine_ref, object source, Handle handle, AllocatorCopy allocator, object pool
 ):
     """A resource for an object that is new to the engine."""
     cdef ResourceBase resource
     if handle.kind == ANY_KIND:
         raise TypeError(f"{label(handle)} does not say what it is; pass kind=reclaim.Kind.<KIND>")
-    if owner.engine.destroy_commands[handle.kind] == NULL:
+    if engine_ref.engine.destroy_commands[handle.kind] == NULL:
         raise unsupported_error(KINDS[handle.kind])
-    resource = resource_new(owner, handle.value, handle.kind, source)
+    resource = resource_new(engine_ref, handle.value, handle.kind, source)
     if type(source) is not int and not isinstance(source, CData):
         resource.payload = _foreign.unshared(source)
     if allocator is not None:
-        if kinds.pool_of[handle.kind] != ANY_KIND or handle.kind == kinds.released:
+        if kinds.pool_of[handle.kind] != ANY_KIND or handle.kind == kinds.performance_configuration:
             raise ValueError(f"{label(handle)} is made without an allocator; leave it out")
         resource.allocator = allocator
         resource.tracked.record.allocator = &allocator.copy
@@ -279,7 +279,7 @@ cdef ResourceBase object_new(
     elif pool is None:
         raise ValueError(f"{label(handle)} is freed into its pool; pass that as pool=")
     else:
-        resource.pool = pool_for(owner, pool, kinds.pool_of[handle.kind])
+        resource.pool = pool_for(engine_ref, pool, kinds.pool_of[handle.kind])
         resource.tracked.pool = &resource.pool.pool
     return resource
 
@@ -297,18 +297,18 @@ cdef object unusable_error(ResourceBase resource, str participle):
     )
 
 
-cdef ResourceBase own_resource(EngineRef owner, ResourceBase resource):
-    if resource._engine is not owner:
+cdef ResourceBase own_resource(EngineRef engine_ref, ResourceBase resource):
+    if resource._engine is not engine_ref:
         raise ValueError(f"{resource._describe()} belongs to another reclaimer; use that one")
     return resource
 
 
 cdef ResourceBase find_tracked(
-    EngineRef owner, Handle handle, str participle, bint retired_too=False
+    EngineRef engine_ref, Handle handle, str participle, bint retired_too=False
 ):
     """The one resource for a handle, or None if the engine does not know it."""
-    cdef Found found = engine_find(owner.engine, handle.value, handle.kind)
-    resource = adopt(found.resource)
+    cdef Found found = engine_find(engine_ref.engine, handle.value, handle.kind)
+    resource = steal_reference(found.resource)
     if found.live_count == 1:
         return <ResourceBase>resource
     if found.live_count > 1:
@@ -318,29 +318,29 @@ cdef ResourceBase find_tracked(
         )
     if found.pending_kind == ANY_KIND or (retired_too and resource is not None):
         return resource
-    if owner.closed:
-        raise owner.closed_error()
+    if engine_ref.closed:
+        raise engine_ref.closed_error()
     handle.kind = found.pending_kind
     subject = label(handle) if resource is None else resource._describe()
     raise AlreadyRetiredError(f"{subject} is already retired, so it cannot be {participle}")
 
 
-cdef list tracked_resources(EngineRef owner, object objects, str participle):
+cdef list tracked_resources(EngineRef engine_ref, object objects, str participle):
     """Retired ones too. The engine says whether those can still be used."""
     cdef list resources = []
     cdef Handle handle
     for source in objects:
         if isinstance(source, ResourceBase):
-            resources.append(own_resource(owner, source))
+            resources.append(own_resource(engine_ref, source))
             continue
         if isinstance(source, (list, tuple)):
             raise TypeError(f"only objects can be {participle}, not a list of them; unpack it")
         read_handle(source, &handle)
         if handle.value != 0:
-            resource = find_tracked(owner, handle, participle, True)
+            resource = find_tracked(engine_ref, handle, participle, True)
             if resource is None:
-                if owner.closed:
-                    raise owner.closed_error()
+                if engine_ref.closed:
+                    raise engine_ref.closed_error()
                 raise ValueError(
                     f"{label(handle)} must be tracked before it can be {participle}; "
                     "call reclaimer.track(handle)"
@@ -350,13 +350,13 @@ cdef list tracked_resources(EngineRef owner, object objects, str participle):
 
 
 cdef Handle handle_of_kind(
-    EngineRef owner, object source, int kind, str participle, bint retired_too=False
+    EngineRef engine_ref, object source, int kind, str participle, bint retired_too=False
 ) except *:
     """Read a handle that must be of `kind`, given as such or as a Resource."""
     cdef Handle handle
     cdef ResourceBase resource
     if isinstance(source, ResourceBase):
-        resource = own_resource(owner, source)
+        resource = own_resource(engine_ref, source)
         if resource.retired and not retired_too:
             raise unusable_error(resource, participle)
         handle = Handle(value=resource.tracked.record.handle, kind=KIND_SLOT[resource.kind])
@@ -369,8 +369,8 @@ cdef Handle handle_of_kind(
 
 
 cdef ResourceBase track(
-    EngineRef owner, source, kind, allocator, pool, holds, size, str name, holder, bint internal,
-    bint is_users=True,
+    EngineRef engine_ref, source, kind, allocator, pool, holds, size, str name, owner,
+    bint internal, bint is_users=True,
 ):
     """`holder` is the `owner` argument: the object is retired when that is collected.
 
@@ -385,38 +385,39 @@ cdef ResourceBase track(
     merge_kind(&handle, read_kind(kind))
     if handle.value == 0:
         raise ValueError("a null handle cannot be tracked")
-    cdef AllocatorCopy copy = read_allocator(owner, allocator)
-    cdef ResourceBase resource = object_new(owner, source, handle, copy, pool)
+    cdef AllocatorCopy copy = read_allocator(engine_ref, allocator)
+    cdef ResourceBase resource = object_new(engine_ref, source, handle, copy, pool)
     cdef RecordingRef block = None
     if holds is not EMPTY and not is_created:
-        block = callers_block(owner)
-        held = resource_list(tracked_resources(owner, each(holds, "holds"), "held"))
+        block = callers_block(engine_ref)
+        held = resource_list(tracked_resources(engine_ref, as_list(holds, "holds"), "held"))
     resource.tracked.record.size = 0 if size is ZERO else read_size(size)
     resource.tracked.internal = internal
     resource.name = name
-    if owner.call_site is not None:
-        resource._tracked_at = owner.call_site()
-    if holder is not None:
+    if engine_ref.call_site is not None:
+        resource._tracked_at = engine_ref.call_site()
+    if owner is not None:
         try:
-            resource.owner_watch = weakref.ref(holder, resource._retire_for_owner)
+            resource.owner_watch = weakref.ref(owner, resource._retire_for_owner)
         except TypeError:
             raise TypeError(
-                f"an owner must allow weak references, and {type(holder).__name__} does not"
+                f"an owner must allow weak references, and {type(owner).__name__} does not"
             ) from None
-    if owner.before_track is not None and is_users and not internal:
-        owner.before_track(resource, handle.value)
+    if engine_ref.before_track is not None and is_users and not internal:
+        engine_ref.before_track(resource, handle.value)
     cdef bint has_released
     cdef Refusal refusal = engine_track(
-        owner.engine, resource.tracked, &held.vector, is_created, recording_of(block), &has_released
+        engine_ref.engine, resource.tracked, &held.vector, is_created, recording_of(block),
+        &has_released,
     )
-    if refusal.why != NO_OBJECTION:
+    if refusal.why != ACCEPTED:
         resource.owner_watch = None
         if refusal.why == TOO_LATE:
-            raise owner.closed_error()
+            raise engine_ref.closed_error()
         if refusal.why == POOL_RETIRED:
             raise pool_retired_error(resource)
         raise unusable_error(held.objects[refusal.position], "held")
-    note_pool_named(owner, resource)
+    note_pool_named(engine_ref, resource)
     if has_released:
-        owner.drop_references(2)
+        engine_ref.drop_references(2)
     return resource

@@ -6,13 +6,13 @@ cdef class LaneRef:
     """Owns a lane. It outlives its Timeline for as long as anything waits on it."""
 
     cdef Lane lane
-    cdef EngineRef owner
+    cdef EngineRef engine_ref
     cdef str given_name
-    cdef public object view  # A weak reference to its Timeline.
+    cdef public object timeline_ref  # A weak reference to its Timeline.
 
     def __dealloc__(self):
-        if self.owner is not None:
-            engine_remove_lane(self.owner.engine, &self.lane)
+        if self.engine_ref is not None:
+            engine_remove_lane(self.engine_ref.engine, &self.lane)
 
     @property
     def name(self):
@@ -33,22 +33,22 @@ cdef class LaneRef:
         return engine_lane_status(&self.lane).completed
 
     @property
-    def is_own_submit(self):
-        return self.lane.is_own_submit
+    def app_submits_directly(self):
+        return self.lane.app_submits_directly
 
-    @is_own_submit.setter
-    def is_own_submit(self, bint value):
-        self.lane.is_own_submit = value
+    @app_submits_directly.setter
+    def app_submits_directly(self, bint value):
+        self.lane.app_submits_directly = value
 
     @property
     def has_points(self):
-        return load_word(&self.lane.highest_handed) > 0
+        return load_word(&self.lane.highest_issued) > 0
 
     @property
     def has_unused_points(self):
         """Whether a point was handed out that is neither reached nor waited for by any object."""
         cdef LaneStatus status = engine_lane_status(&self.lane)
-        return load_word(&self.lane.highest_handed) > max(status.completed, status.highest_used)
+        return load_word(&self.lane.highest_issued) > max(status.completed, status.highest_used)
 
     @property
     def awaiters(self):
@@ -66,31 +66,31 @@ cdef class LaneRef:
         """Read the device's counter, and return the VkResult."""
         cdef int32_t result
         with nogil:
-            result = engine_read(self.owner.engine, &self.lane)
+            result = engine_read(self.engine_ref.engine, &self.lane)
         return result
 
     def block(self, uint64_t value, double timeout):
         """Wait for `value` on this thread, for at most `timeout`."""
         with nogil:
-            engine_block(self.owner.engine, &self.lane, value, <uint64_t>(timeout * 1e9))
+            engine_block(self.engine_ref.engine, &self.lane, value, <uint64_t>(timeout * 1e9))
 
     def note_idle(self):
         with nogil:
-            engine_note_idle(self.owner.engine, &self.lane)
+            engine_note_idle(self.engine_ref.engine, &self.lane)
 
-    def settle(self):
+    def wait_for_driver_calls(self):
         with nogil:
-            engine_settle_fence(self.owner.engine, &self.lane)
+            engine_wait_for_fence_calls(self.engine_ref.engine, &self.lane)
 
     def signal(self, uint64_t value):
         """Raise the counter from the host. Returns the VkResult, or None if it cannot be asked."""
         cdef int32_t result = VK_SUCCESS
         cdef bint possible
         if self.lane.source == HOST:
-            possible = engine_signal(self.owner.engine, &self.lane, value, &result)
+            possible = engine_signal(self.engine_ref.engine, &self.lane, value, &result)
         else:
             with nogil:
-                possible = engine_signal(self.owner.engine, &self.lane, value, &result)
+                possible = engine_signal(self.engine_ref.engine, &self.lane, value, &result)
         return result if possible else None
 
     def rearm(self):
@@ -99,7 +99,7 @@ cdef class LaneRef:
     def has_restarted(self):
         cdef bint restarted
         with nogil:
-            restarted = engine_has_restarted(self.owner.engine, &self.lane)
+            restarted = engine_has_restarted(self.engine_ref.engine, &self.lane)
         return restarted
 
     def next_gpu_waits(self):
@@ -110,22 +110,24 @@ cdef class LaneRef:
         return take_points(&found)
 
 
-cdef LaneRef lane_for(EngineRef owner, Source source, Handle handle, str name, bint is_new):
+cdef LaneRef lane_for(EngineRef engine_ref, Source source, Handle handle, str name, bint is_new):
     """The lane that watches `handle`, made if there is none."""
     cdef LaneRef made = LaneRef.__new__(LaneRef)
     cdef Lane* lane = &made.lane
     # Complete before it is listed, since another thread may find it at once.
-    lane.ref.target, made.owner, made.given_name = <PyObject*>made, owner, name
+    lane.ref.target, made.engine_ref, made.given_name = <PyObject*>made, engine_ref, name
     allow_try_reference(<PyObject*>made)
-    cdef Objection objection = engine_add_lane(owner.engine, &lane, source, handle.value, is_new)
-    if objection == TOO_LATE:
-        raise owner.closed_error()
-    if objection != NO_OBJECTION:
+    cdef RefusalCause cause = engine_add_lane(
+        engine_ref.engine, &lane, source, handle.value, is_new
+    )
+    if cause == TOO_LATE:
+        raise engine_ref.closed_error()
+    if cause != ACCEPTED:
         raise AlreadyRetiredError(f"{label(handle)} is already retired, so it cannot be watched")
     if lane != &made.lane:
-        return <LaneRef>adopt(lane.ref.target)
-    if owner.lane_names is not None:
-        owner.lane_names.append((lane.number, made.name))
+        return <LaneRef>steal_reference(lane.ref.target)
+    if engine_ref.lane_names is not None:
+        engine_ref.lane_names.append((lane.number, made.name))
     return made
 
 
@@ -139,7 +141,7 @@ cdef class TimelineBase:
     def __del__(self):
         cdef ResourceBase semaphore = self._own_semaphore
         if semaphore is not None:
-            engine_drop_timeline(self._lane.owner.engine, &self._lane.lane, semaphore.tracked)
+            engine_drop_timeline(self._lane.engine_ref.engine, &self._lane.lane, semaphore.tracked)
 
     @cython.binding(False)
     @cython.embedsignature(True)
@@ -166,12 +168,12 @@ cdef class TimelineBase:
 
 cdef inline PointBase point_at(TimelineBase timeline, uint64_t value):
     cdef LaneRef lane = timeline._lane
-    note_handed(&lane.lane, value)
-    cdef PointBase point = <PointBase>instance_of(lane.owner.point_type, ())
+    note_issued(&lane.lane, value)
+    cdef PointBase point = <PointBase>instance_of(lane.engine_ref.point_type, ())
     point.timeline = timeline
     point.value = value
     point.lane = &lane.lane
-    point.engine = lane.owner.engine
+    point.engine = lane.engine_ref.engine
     return point
 
 
@@ -192,7 +194,7 @@ cdef class PointBase:
     cpdef bint _was_seen(self) except -1:
         cdef bint seen = self.value <= engine_lane_status(self.lane).completed
         if seen and self.lane.source == FENCE:
-            self.timeline._lane.settle()
+            self.timeline._lane.wait_for_driver_calls()
         return seen
 
     def _confirm(self):
@@ -202,7 +204,7 @@ cdef class PointBase:
             with nogil:
                 is_confirmed = engine_confirm(self.engine, self.lane, self.value)
         if not is_confirmed:
-            raise self.timeline._lane.owner.failure()
+            raise self.timeline._lane.engine_ref.failure()
 
     def _block_briefly(self, double timeout, uint32_t most_threads):
         """The usual wait for a submit, in one call. Returns whether the point is reached."""

@@ -22,17 +22,17 @@ cdef class MappedRange:
 
 
 cdef object view_of(ResourceBase memory, offset, size):
-    cdef EngineRef owner = memory._engine
+    cdef EngineRef engine_ref = memory._engine
     cdef MappedRange mapped = MappedRange.__new__(MappedRange)
     if memory.kind is not DEVICE_MEMORY:
         raise TypeError(f"{memory._describe()} cannot be mapped; map the VkDeviceMemory behind it")
     cdef uint64_t start = read_count(offset, "offset", 1ULL << 50)
     mapped.size = size_of_range(memory, start, size)
-    cdef RecordingRef block = callers_block(owner)
-    if not engine_begin_view(owner.engine, memory.tracked, recording_of(block)):
+    cdef RecordingRef block = callers_block(engine_ref)
+    if not engine_begin_view(engine_ref.engine, memory.tracked, recording_of(block)):
         raise unusable_error(memory, "mapped")
     mapped.memory = memory
-    with owner.map_lock:
+    with engine_ref.map_lock:
         if memory.tracked.mapping == NULL:
             map_whole(memory)
     mapped.start = memory.tracked.mapping + start

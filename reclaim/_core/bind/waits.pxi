@@ -2,42 +2,44 @@
 
 @cython.final
 @cython.no_gc
-cdef class BellRef:
+cdef class NotifierRef:
     """Wakes a thread in `wait`. Or, given a pipe, an event loop; it closes that pipe in the end."""
 
-    cdef Bell bell
-    cdef EngineRef owner
+    cdef Notifier notifier
+    cdef EngineRef engine_ref
     cdef object pipe
 
-    def __cinit__(self, EngineRef owner not None, pipe=None):
-        engine_add_bell(owner.engine, &self.bell, NO_PIPE if pipe is None else pipe.write_end)
-        self.owner, self.pipe = owner, pipe
+    def __cinit__(self, EngineRef engine_ref not None, pipe=None):
+        engine_add_notifier(
+            engine_ref.engine, &self.notifier, NO_PIPE if pipe is None else pipe.write_end
+        )
+        self.engine_ref, self.pipe = engine_ref, pipe
 
     def __dealloc__(self):
-        if self.owner is not None:
-            engine_remove_bell(&self.bell)
+        if self.engine_ref is not None:
+            engine_remove_notifier(&self.notifier)
         if self.pipe is not None:
             for close in self.pipe.closers:
                 close()
 
     @property
     def has_waits(self):
-        return engine_bell_has_waits(&self.bell)
+        return engine_notifier_has_waits(&self.notifier)
 
-    def answer(self):
+    def take_woken(self):
         """The waits to wake since the last answer. Empty the pipe first."""
-        cdef Vector fired = Vector(items=NULL, count=0, capacity=0, overflowed=False)
-        engine_answer(&self.bell, &fired)
-        return take_objects(&fired)
+        cdef Vector woken = Vector(items=NULL, count=0, capacity=0, overflowed=False)
+        engine_take_woken(&self.notifier, &woken)
+        return take_objects(&woken)
 
-    def sound_again(self):
+    def wake_again(self):
         """Have the next answer give all its waits."""
-        engine_sound_again(self.owner.engine, &self.bell)
+        engine_wake_again(self.engine_ref.engine, &self.notifier)
 
     def wait(self, double timeout):
         cdef uint64_t ns = <uint64_t>(max(0, min(timeout, 86_400)) * 1e9)
         with nogil:
-            engine_await_bell(&self.bell, ns)
+            engine_await_notifier(&self.notifier, ns)
 
 
 @cython.final
@@ -46,23 +48,23 @@ cdef class WaitRef:
     """One thread's or task's wait. It ends with `end`, or when it is dropped."""
 
     cdef Wait wait
-    cdef EngineRef owner
-    cdef BellRef bell
+    cdef EngineRef engine_ref
+    cdef NotifierRef notifier
     cdef public int topics
     cdef readonly object loop
     cdef readonly unsigned long thread
     cdef readonly object subject  # Its LaneRef, Resource or ReservationRef.
     cdef readonly uint64_t value
 
-    def __cinit__(self, EngineRef owner not None, loop):
-        self.owner, self.loop, self.thread = owner, loop, PyThread_get_thread_ident()
+    def __cinit__(self, EngineRef engine_ref not None, loop):
+        self.engine_ref, self.loop, self.thread = engine_ref, loop, PyThread_get_thread_ident()
         self.wait.wrapper, self.wait.thread = <PyObject*>self, this_thread()
         self.wait.loop = 0 if loop is None else <uintptr_t><PyObject*>loop
         allow_try_reference(<PyObject*>self)
 
     def __dealloc__(self):
-        if self.owner is not None:
-            engine_end_wait(self.owner.engine, &self.wait)
+        if self.engine_ref is not None:
+            engine_end_wait(self.engine_ref.engine, &self.wait)
 
     @property
     def goal(self):
@@ -76,10 +78,10 @@ cdef class WaitRef:
     def is_behind_in_line(self):
         return engine_is_behind_in_line(&self.wait)
 
-    def for_value(self, LaneRef lane not None, uint64_t value, bint fires):
+    def for_value(self, LaneRef lane not None, uint64_t value, bint wakes):
         """Keep the lane's semaphore until `end`. It `fires` at the value, or at the lane's end."""
         self.subject, self.value = lane, value
-        if not engine_wait_for_value(self.owner.engine, &self.wait, &lane.lane, value * fires):
+        if not engine_wait_for_value(self.engine_ref.engine, &self.wait, &lane.lane, value * wakes):
             raise MemoryError
 
     def for_destroy(self, ResourceBase resource not None):
@@ -89,47 +91,47 @@ cdef class WaitRef:
 
     def for_drain(self, WatermarkRef backlog not None):
         """Join the line of drains. A wait in any line fires when it becomes the first."""
-        if not engine_join_line(self.owner.engine, &self.wait, A_DRAIN, &backlog.watermark):
+        if not engine_join_line(self.engine_ref.engine, &self.wait, A_DRAIN, &backlog.watermark):
             raise MemoryError
 
     def for_allocation(self):
-        if not engine_join_line(self.owner.engine, &self.wait, AN_ALLOCATION, NULL):
+        if not engine_join_line(self.engine_ref.engine, &self.wait, AN_ALLOCATION, NULL):
             raise MemoryError
 
     def for_turn_to_close(self):
-        if not engine_join_closers(self.owner.engine, &self.wait):
+        if not engine_join_closers(self.engine_ref.engine, &self.wait):
             raise MemoryError
 
     def for_room(self, ReservationRef reservation not None):
         self.subject = reservation
-        if not engine_wait_for_room(self.owner.engine, &self.wait, &reservation.reservation):
+        if not engine_wait_for_room(self.engine_ref.engine, &self.wait, &reservation.reservation):
             raise MemoryError
 
     def leave_line(self):
-        engine_leave_line(self.owner.engine, &self.wait)
+        engine_leave_line(self.engine_ref.engine, &self.wait)
 
     def take_room(self, list stuck_pools):
         """With `stuck_pools`, the bytes that wait for the application do not count."""
         cdef PoolList pools = None if stuck_pools is None else PoolList(stuck_pools)
-        cdef Vector* ownerless = NULL if pools is None else &pools.vector
-        return <int>engine_take_room(self.owner.engine, &self.wait, ownerless)
+        cdef Vector* stuck = NULL if pools is None else &pools.vector
+        return <int>engine_take_room(self.engine_ref.engine, &self.wait, stuck)
 
     def wake_behind(self, size_t most):
         """Fire up to `most` of those behind the first of its line. Returns how many there are."""
-        return engine_wake_behind(self.owner.engine, &self.wait, most)
+        return engine_wake_behind(self.engine_ref.engine, &self.wait, most)
 
-    def listen(self, BellRef bell not None):
+    def listen(self, NotifierRef notifier not None):
         """Call before each sleep. Returns whether it must first check its condition again."""
-        self.bell = bell
-        return engine_listen(self.owner.engine, &self.wait, &bell.bell, self.topics)
+        self.notifier = notifier
+        return engine_listen(self.engine_ref.engine, &self.wait, &notifier.notifier, self.topics)
 
-    def fire(self):
+    def wake(self):
         """Wake it, from any thread."""
-        engine_fire(self.owner.engine, &self.wait)
+        engine_wake_wait(self.engine_ref.engine, &self.wait)
 
     def end(self):
-        engine_end_wait(self.owner.engine, &self.wait)
-        self.bell = None
+        engine_end_wait(self.engine_ref.engine, &self.wait)
+        self.notifier = None
 
 
 @cython.final
@@ -143,20 +145,20 @@ cdef class ReservationRef:
     """Room that a wait asks for. It is given back by `release`, or when this is dropped."""
 
     cdef Reservation reservation
-    cdef EngineRef owner
+    cdef EngineRef engine_ref
     cdef AccountRef thread, task
 
     def __cinit__(
-        self, EngineRef owner not None, uint64_t size, AccountRef thread not None,
+        self, EngineRef engine_ref not None, uint64_t size, AccountRef thread not None,
         AccountRef task not None, bint is_blocking,
     ):
-        self.owner, self.thread, self.task = owner, thread, task
+        self.engine_ref, self.thread, self.task = engine_ref, thread, task
         self.reservation.size, self.reservation.is_blocking = size, is_blocking
         self.reservation.thread, self.reservation.task = &thread.account, &task.account
 
     def __dealloc__(self):
-        if self.owner is not None:
-            engine_release_room(self.owner.engine, &self.reservation)
+        if self.engine_ref is not None:
+            engine_release_room(self.engine_ref.engine, &self.reservation)
 
     @property
     def size(self):
@@ -168,7 +170,7 @@ cdef class ReservationRef:
         return engine_own_bytes(&self.reservation)
 
     def release(self):
-        engine_release_room(self.owner.engine, &self.reservation)
+        engine_release_room(self.engine_ref.engine, &self.reservation)
 
 
 @cython.final
@@ -177,20 +179,20 @@ cdef class WatermarkRef:
     """Stands for the objects that were retired before it was made."""
 
     cdef Watermark watermark
-    cdef EngineRef owner
+    cdef EngineRef engine_ref
 
-    def __cinit__(self, EngineRef owner not None):
-        if not engine_add_watermark(owner.engine, &self.watermark):
+    def __cinit__(self, EngineRef engine_ref not None):
+        if not engine_add_watermark(engine_ref.engine, &self.watermark):
             raise MemoryError
-        self.owner = owner
+        self.engine_ref = engine_ref
 
     def __dealloc__(self):
-        if self.owner is not None:
-            engine_remove_watermark(self.owner.engine, &self.watermark)
+        if self.engine_ref is not None:
+            engine_remove_watermark(self.engine_ref.engine, &self.watermark)
 
     @property
     def has_objects(self):
-        return engine_has_any_below(self.owner.engine, &self.watermark)
+        return engine_has_any_below(self.engine_ref.engine, &self.watermark)
 
 
 @cython.final
@@ -209,8 +211,8 @@ cdef class PoolList:
         vector_clear(&self.vector)
 
 
-def has_movable(EngineRef owner not None, WatermarkRef below, list ownerless):
+def any_needs_only_gpu(EngineRef engine_ref not None, WatermarkRef below, list stuck_pools):
     """Whether a retired object, below the watermark if one is given, needs only time."""
-    cdef PoolList pools = PoolList(ownerless)
+    cdef PoolList pools = PoolList(stuck_pools)
     cdef Watermark* watermark = NULL if below is None else &below.watermark
-    return engine_has_movable(owner.engine, watermark, &pools.vector)
+    return engine_any_needs_only_gpu(engine_ref.engine, watermark, &pools.vector)

@@ -4,7 +4,7 @@ cdef enum:
     FEW_POINTS = 4
 
 
-cdef void engine_begin_closing(Engine* engine, bint force, size_t stragglers) noexcept nogil:
+cdef void engine_begin_closing(Engine* engine, bint force, size_t late_allowance) noexcept nogil:
     """Also reopens an engine whose `close` left objects. With `force`, all points are reached.
 
     From now on, other threads may add no more than `stragglers` objects.
@@ -14,7 +14,7 @@ cdef void engine_begin_closing(Engine* engine, bint force, size_t stragglers) no
     cdef Link* link = engine.retired.next
     engine.phase = CLOSING
     engine.closer = this_thread()
-    engine.stragglers = stragglers
+    engine.late_allowance = late_allowance
     engine.forced |= force
     update_paused(engine)
     while link.item != NULL and not was_closing:
@@ -25,9 +25,9 @@ cdef void engine_begin_closing(Engine* engine, bint force, size_t stragglers) no
     while link.item != NULL:
         forget_command_pools(engine, <Lane*>link.item)
         resume_ending(engine, <Lane*>link.item)
-        relist(engine, <Lane*>link.item)
+        update_lane_lists(engine, <Lane*>link.item)
         link = link.next
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()
 
 
@@ -53,7 +53,7 @@ cdef void engine_live_objects(Engine* engine, bint only_unused, Vector* found) n
         tracked = <Tracked*>link.item
         link = link.previous
         if tracked.visit != covered.visit:
-            hand_out(found, &tracked.ref)
+            push_reference(found, &tracked.ref)
     unlock()
 
 
@@ -66,7 +66,7 @@ cdef void engine_viewed_objects(Engine* engine, Vector* found) noexcept nogil:
         link = engine.live.next if is_live else engine.retired.next
         while link.item != NULL:
             if (<Tracked*>link.item).views:
-                hand_out(found, &(<Tracked*>link.item).ref)
+                push_reference(found, &(<Tracked*>link.item).ref)
             link = link.next
     unlock()
 
@@ -91,7 +91,7 @@ cdef bint engine_retire_at_close(
         else:
             point_set_clear(engine, &keeper.uses)
     point_set_clear(engine, &direct)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()
     return has_memory
 
@@ -106,8 +106,8 @@ cdef bint find_last_points(Engine* engine, PointSet* direct, PointSet* rest) noe
     cdef Lane* lane
     cdef PointSet* points
     direct.capacity = rest.capacity = list_length(&engine.lanes) + 1
-    direct.items = <Use*>malloc(direct.capacity * sizeof(Use))
-    rest.items = <Use*>malloc(rest.capacity * sizeof(Use))
+    direct.items = <Point*>malloc(direct.capacity * sizeof(Point))
+    rest.items = <Point*>malloc(rest.capacity * sizeof(Point))
     if direct.items == NULL or rest.items == NULL:
         return False
     while link.item != NULL:
@@ -115,7 +115,7 @@ cdef bint find_last_points(Engine* engine, PointSet* direct, PointSet* rest) noe
         link = link.next
         if is_running(lane, lane.highest_used) and try_retain(&lane.ref):
             points = direct if lane.source == QUEUE or direct.count < FEW_POINTS else rest
-            points.items[points.count] = Use(lane=lane, value=lane.highest_used)
+            points.items[points.count] = Point(lane=lane, value=lane.highest_used)
             points.count += 1
     if rest.count == 0:
         point_set_clear(engine, rest)
@@ -155,7 +155,7 @@ cdef void hold_members(Engine* engine, Tracked* keeper, Recording* recording) no
     cdef Link* link = recording.members.next
     while link.item != NULL:
         add_hold(engine, keeper, <Tracked*>link.item)
-        note_if_sticky(engine, <Tracked*>link.item)
+        note_if_may_block(engine, <Tracked*>link.item)
         link = link.next
 
 
@@ -165,7 +165,7 @@ cdef bint engine_stop_waiters(Engine* engine) noexcept nogil:
     Once the engine is sealed, that means that no thread is inside Vulkan for it.
     """
     lock()
-    dismiss_waiters(engine)
+    tell_waiters_to_exit(engine)
     engine.background = False
     cdef bint quiet = engine.running_threads == 0 and engine.destroying == 0
     cdef Link* link = engine.lanes.next
@@ -186,25 +186,25 @@ cdef bint engine_seal(Engine* engine, bint only_if_empty) noexcept nogil:
     cdef bint empty = engine.outstanding == 0 and list_first(&engine.live) == NULL
     empty = empty and list_first(&engine.creations) == NULL
     if empty and engine.phase != CLOSED:
-        dismiss_keepers(engine)
+        discard_keepers(engine)
     if empty:  # Otherwise a later `close` may run callbacks, whose retires must wait for this work.
         point_set_clear(engine, &engine.block_work)
     if empty or not only_if_empty:
         engine.phase = CLOSED
-        dismiss_waiters(engine)
+        tell_waiters_to_exit(engine)
         update_paused(engine)
     unlock()
     return empty or not only_if_empty
 
 
-cdef void dismiss_keepers(Engine* engine) noexcept nogil:
+cdef void discard_keepers(Engine* engine) noexcept nogil:
     """With no object left, the keepers that still wait for a point keep nothing."""
     cdef Link* link = engine.lanes.next
     cdef bint was_forced = engine.forced
     cdef Lane* lane
     engine.forced = True
     while link.item != NULL:
-        relist(engine, <Lane*>link.item)
+        update_lane_lists(engine, <Lane*>link.item)
         link = link.next
     while list_first(&engine.ready) != NULL:
         lane = <Lane*>list_first(&engine.ready)

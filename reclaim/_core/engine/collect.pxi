@@ -8,30 +8,30 @@ cdef struct Pass:
     size_t destroyed
     bint progressed
 
-cdef enum OwnerWork:
+cdef enum CollectWork:
     NO_WORK
     HANDLES
     A_CALLBACK
 
 
-cdef enum Chores:
-    NO_CHORES
+cdef enum PassNeeds:
+    NOTHING_TO_DO
     LANES_ONLY
-    FOR_PYTHON
+    PYTHON_TOO
 
 
-cdef inline Chores engine_begin_pass(Engine* engine, Pass* this_pass) noexcept nogil:
+cdef inline PassNeeds engine_begin_pass(Engine* engine, Pass* this_pass) noexcept nogil:
     lock()
     this_pass.round = next_round(engine)
     this_pass.last_stamp = engine.last_stamp
     this_pass.quota = 2 * engine.outstanding + 4096
-    cdef Chores chores = NO_CHORES
+    cdef PassNeeds needs = NOTHING_TO_DO
     if needs_python(engine):
-        chores = FOR_PYTHON
+        needs = PYTHON_TOO
     elif engine.wanted_count or engine.released != NULL or list_first(&engine.ready) != NULL:
-        chores = LANES_ONLY
+        needs = LANES_ONLY
     unlock()
-    return chores
+    return needs
 
 
 cdef bint engine_needs_python(Engine* engine) noexcept nogil:
@@ -43,9 +43,9 @@ cdef bint engine_needs_python(Engine* engine) noexcept nogil:
 
 cdef inline bint needs_python(Engine* engine) noexcept nogil:
     """Whether a `collect` has more to do than to run the lanes: callbacks, pools or reports."""
-    if engine.phase != OPEN or engine.lost or engine.to_warn_of != NULL or is_inside(engine):
+    if engine.phase != OPEN or engine.lost or engine.to_warn_of != NULL or is_reentrant(engine):
         return True
-    if queue_first(&engine.owner.queue) != NULL or list_first(&engine.due_pools) != NULL:
+    if queue_first(&engine.collect_queue.queue) != NULL or list_first(&engine.due_pools) != NULL:
         return True
     if engine.background:
         return False
@@ -70,78 +70,84 @@ cdef inline bint must_stop(Pass* this_pass) noexcept nogil:
 cdef void engine_run_lanes(Engine* engine, Pass* this_pass, Runner runner) noexcept nogil:
     """Read the counters, and move what is due until no lane moves any more."""
     cdef Lane* lane
-    cdef Lane* first_fruitless = NULL
+    cdef Lane* first_unmoved = NULL
     cdef uint64_t steps
     cdef bint moved_since_read = False
     lock()
     read_wanted(engine, this_pass.round, True)
     while not engine.paused:
         lane = <Lane*>list_first(&engine.ready)
-        if lane == NULL or lane == first_fruitless:
+        if lane == NULL or lane == first_unmoved:
             if not moved_since_read or engine.wanted_count == 0:
                 break
             # A record that went on to its next point may wait for a counter that was not read.
             read_wanted(engine, this_pass.round, True)
-            moved_since_read, first_fruitless = False, NULL
+            moved_since_read, first_unmoved = False, NULL
             continue
         steps = engine.steps
         this_pass.destroyed += run_lane(engine, lane, runner, this_pass.deadline)
         if engine.steps == steps:
-            first_fruitless = lane if first_fruitless == NULL else first_fruitless
+            first_unmoved = lane if first_unmoved == NULL else first_unmoved
             continue
-        moved_since_read, first_fruitless = True, NULL
+        moved_since_read, first_unmoved = True, NULL
         this_pass.progressed = True
         if must_stop(this_pass):
             break
         unlock()  # Gives `retire` its turn.
         lock()
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()
 
 
-cdef bint engine_claim_owner_lane(Engine* engine, Batch* batch) noexcept nogil:
+cdef bint engine_claim_collect_queue(Engine* engine, Batch* batch) noexcept nogil:
     lock()
-    cdef bint available = not engine.owner.busy and queue_first(&engine.owner.queue) != NULL
+    cdef bint available = (
+        not engine.collect_queue.busy and queue_first(&engine.collect_queue.queue) != NULL
+    )
     if available:
-        claim_lane(engine, batch, &engine.owner)
-    elif engine.owner.busy:
-        engine.owner_lane_missed = True
+        claim_lane(engine, batch, &engine.collect_queue)
+    elif engine.collect_queue.busy:
+        engine.collect_queue_missed = True
     unlock()
     return available
 
 
-cdef void engine_yield_owner_lane(Engine* engine, Batch* batch, bint progressed) noexcept nogil:
+cdef void engine_yield_collect_queue(Engine* engine, Batch* batch, bint progressed) noexcept nogil:
     lock()
     yield_lane(engine, batch)
     if progressed:
-        ring(engine, SETTLED)
-    if engine.owner_only_count and (progressed or engine.owner_lane_missed):
-        ring(engine, WORK)
-    engine.owner_lane_missed = False
-    dispatch(engine)
+        notify(engine, PROGRESS)
+    if engine.collect_only_count and (progressed or engine.collect_queue_missed):
+        notify(engine, WORK)
+    engine.collect_queue_missed = False
+    wake_waiter(engine)
     unlock()
 
 
-cdef OwnerWork engine_next_owner_work(Engine* engine, Pass* this_pass, bint destroy) noexcept nogil:
+cdef CollectWork engine_next_collect_work(
+    Engine* engine, Pass* this_pass, bint destroy
+) noexcept nogil:
     """Without `destroy`, handles that no callback is waiting behind are left to the waiters."""
     lock()
-    cdef OwnerWork work = next_owner_work(engine, this_pass, destroy)
+    cdef CollectWork work = next_collect_work(engine, this_pass, destroy)
     unlock()
     return work
 
 
-cdef OwnerWork next_owner_work(Engine* engine, Pass* this_pass, bint destroy) noexcept nogil:
-    cdef Record* record = queue_first(&engine.owner.queue)
-    if record == NULL or engine.paused or not (destroy or engine.owner_only_count):
+cdef CollectWork next_collect_work(Engine* engine, Pass* this_pass, bint destroy) noexcept nogil:
+    cdef Record* record = queue_first(&engine.collect_queue.queue)
+    if record == NULL or engine.paused or not (destroy or engine.collect_only_count):
         return NO_WORK
     if record.kind != CALLBACK:
         return HANDLES
     return A_CALLBACK if record.stamp <= this_pass.last_stamp else NO_WORK
 
 
-cdef void engine_destroy_owner_batch(Engine* engine, Batch* batch, Pass* this_pass) noexcept nogil:
+cdef void engine_destroy_collect_batch(
+    Engine* engine, Batch* batch, Pass* this_pass
+) noexcept nogil:
     lock()
-    fill_owner_batch(engine, batch, OWNER)
+    fill_collect_batch(engine, batch, COLLECTOR)
     this_pass.destroyed += destroy_batch(engine, batch, this_pass.deadline)
     unlock()
 
@@ -150,9 +156,9 @@ cdef Record* engine_begin_callback(Engine* engine, Pass* this_pass) noexcept nog
     """The callback to run now, if one is still next. It ends with `engine_end_callback`."""
     cdef Record* record = NULL
     lock()
-    if next_owner_work(engine, this_pass, True) == A_CALLBACK:
-        record = queue_first(&engine.owner.queue)
-        queue_pop(&engine.owner.queue, record)
+    if next_collect_work(engine, this_pass, True) == A_CALLBACK:
+        record = queue_first(&engine.collect_queue.queue)
+        queue_pop(&engine.collect_queue.queue, record)
         record.state = DYING
         engine.destroying += 1
     unlock()
@@ -162,9 +168,9 @@ cdef Record* engine_begin_callback(Engine* engine, Pass* this_pass) noexcept nog
 cdef size_t engine_end_callback(Engine* engine, Record* record, uint64_t start) noexcept nogil:
     lock()
     engine.destroying -= 1
-    leave_owner_lane(engine, record)
+    leave_collect_queue(engine, record)
     cdef size_t destroyed = finish(engine, record, clock_ns())
-    count_batch(engine, &engine.owner, start, clock_ns(), 1)
+    count_batch(engine, &engine.collect_queue, start, clock_ns(), 1)
     unlock()
     return destroyed
 
@@ -172,6 +178,6 @@ cdef size_t engine_end_callback(Engine* engine, Record* record, uint64_t start) 
 cdef Py_ssize_t engine_free_children(Engine* engine, Pool* pool, size_t most) noexcept nogil:
     lock()
     cdef Py_ssize_t count = free_children(engine, pool, most)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()
     return count

@@ -28,8 +28,8 @@ cdef void engine_discard_commands(Engine* engine, Lane* lane, CommandPool* pool)
     lock()
     if engine.phase == OPEN:
         make_pool_idle(engine, lane, pool)
-        relist(engine, lane)
-        dispatch(engine)
+        update_lane_lists(engine, lane)
+        wake_waiter(engine)
     unlock()
 
 
@@ -44,7 +44,7 @@ cdef void make_pool_busy(
     list_append(&lane.busy_pools, &pool.in_lane, pool)
     lane.busy_pool_count += 1
     free_finished_pools(engine, lane)  # Another thread may have read the value already.
-    relist(engine, lane)
+    update_lane_lists(engine, lane)
 
 
 cdef void make_pool_idle(Engine* engine, Lane* lane, CommandPool* pool) noexcept nogil:

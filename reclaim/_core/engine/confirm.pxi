@@ -7,7 +7,7 @@
 
 cdef void confirm(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
     """The counter has been read at `value`, so any other failure of the wait changes nothing."""
-    if value > lane.confirmed and can_ask(engine, lane):
+    if value > lane.confirmed and can_query(engine, lane):
         if wait_in_driver(engine, lane, value, 0) == VK_ERROR_DEVICE_LOST:
             note_result(engine, VK_ERROR_DEVICE_LOST, wait_command(lane))
     if not engine.lost:

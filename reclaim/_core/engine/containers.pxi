@@ -110,7 +110,7 @@ cdef inline void vector_clear(Vector* vector) noexcept nogil:
     memset(vector, 0, sizeof(Vector))
 
 
-cdef void hand_out(Vector* found, PyRef* ref) noexcept nogil:
+cdef void push_reference(Vector* found, PyRef* ref) noexcept nogil:
     """Add a new reference to `found`. The caller is a Python thread, and will own it."""
     if not vector_push(found, ref.target):
         return

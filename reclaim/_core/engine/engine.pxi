@@ -13,13 +13,13 @@
 #     +----retire-----+
 #            |
 #            v     has another point
-#          QUEUED <------+ <----------------------------------+
-#            |           |                                    |
-#            | its point is reached                           | its last holder or pin has gone
-#            +-----------+--> PARKED -------------------------+
-#            +--------------> FOR_OWNER --+   a callback, or another destroy that `collect` makes
-#            +--------------> FOR_POOL ---+   waits for a call that has its pool to itself
-#            +--------------> WITH_POOL --|-----------+   its pool is retired too
+#          QUEUED <------+ <-------------------------+
+#            |           |                           |
+#            | its point is reached                  | its last holder or pin has gone
+#            +-----------+--> PARKED ----------------+
+#            +-------> IN_COLLECT_QUEUE --+   a callback, or another destroy that `collect` makes
+#            +-------> IN_POOL_QUEUE -----+   waits for a caller that has its pool to itself
+#            +-------> WITH_POOL ---------|-----------+   its pool is retired too
 #            v                            v           v
 #          TAKEN ---------------------> DYING -----> GONE
 #
@@ -50,9 +50,9 @@ include "point_sets.pxi"
 include "queues.pxi"
 include "storage.pxi"
 include "lifecycle.pxi"
-include "bells.pxi"
+include "notifiers.pxi"
 include "waits.pxi"
-include "lines.pxi"
+include "wait_lines.pxi"
 include "reservations.pxi"
 include "track.pxi"
 include "retire.pxi"
@@ -71,7 +71,7 @@ include "timelines.pxi"
 include "waiters.pxi"
 include "collect.pxi"
 include "watermarks.pxi"
-include "movable.pxi"
+include "stuck.pxi"
 include "submit.pxi"
 include "close.pxi"
 include "metrics.pxi"

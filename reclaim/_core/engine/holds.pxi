@@ -11,8 +11,8 @@ cdef inline void mark_used(Lane* lane, uint64_t value) noexcept nogil:
     lane.highest_used = max(lane.highest_used, value)
 
 
-cdef inline void mark_tagged(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
-    engine.tagged |= lane.is_own_submit
+cdef inline void note_user_point(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
+    engine.has_direct_submit_points |= lane.app_submits_directly
     mark_used(lane, value)
 
 
@@ -26,13 +26,13 @@ cdef void add_use(Engine* engine, Tracked* tracked, Lane* lane, uint64_t value) 
 cdef void use_points(Engine* engine, Tracked* tracked, Points* points) noexcept nogil:
     cdef size_t position
     for position in range(points.count):
-        mark_tagged(engine, points.items[position].lane, points.items[position].value)
+        note_user_point(engine, points.items[position].lane, points.items[position].value)
         add_use(engine, tracked, points.items[position].lane, points.items[position].value)
 
 
 cdef void copy_uses(Engine* engine, Tracked* tracked, Tracked* source) noexcept nogil:
     cdef uint32_t position
-    cdef Use use
+    cdef Point use
     if load_flag(&source.record.state) == QUEUED:
         add_use(engine, tracked, source.record.lane, source.record.value)
     for position in range(source.uses.count):
@@ -40,16 +40,16 @@ cdef void copy_uses(Engine* engine, Tracked* tracked, Tracked* source) noexcept 
         add_use(engine, tracked, use.lane, use.value)
 
 
-cdef void inherit_uses(Engine* engine, Tracked* heir, Tracked* source) noexcept nogil:
+cdef void inherit_uses(Engine* engine, Tracked* target, Tracked* source) noexcept nogil:
     """Make `heir` wait for the uses of `source` so far, which include those of its holders."""
     cdef Search holders = search_new(engine, True)
     cdef bint in_recording = False
     search_add(&holders, source)
     while source != NULL:
-        copy_uses(engine, heir, source)
+        copy_uses(engine, target, source)
         in_recording |= listed(&source.in_recording)
         source = search_next(&holders)
-    await_coming_points(engine, heir, in_recording)
+    await_coming_points(engine, target, in_recording)
 
 
 cdef inline bint is_held(Tracked* tracked) noexcept nogil:

@@ -118,26 +118,28 @@ cdef inline Example example_of(Record* record) noexcept nogil:
     return Example(handle=record.handle, stamp=record.stamp, kind=record.kind, tracked=NULL)
 
 
-cdef Use awaited_point(Engine* engine, Record* record) noexcept nogil:
+cdef Point awaited_point(Engine* engine, Record* record) noexcept nogil:
     """The next point that a record has to wait for. Its lane is NULL if there is none."""
     cdef Tracked* tracked = tracked_of(record)
     cdef uint32_t position = 0 if tracked == NULL else tracked.uses.count
-    cdef Use use
+    cdef Point use
     if not reached(engine, record.lane, record.value):
-        return Use(lane=record.lane, value=record.value)
+        return Point(lane=record.lane, value=record.value)
     while position:
         position -= 1
         use = tracked.uses.items[position]
         if not reached(engine, use.lane, use.value):
             return use
-    return Use(lane=NULL, value=0)
+    return Point(lane=NULL, value=0)
 
 
-cdef Use point_to_explain(Engine* engine, Record* record) noexcept nogil:
+cdef Point point_to_explain(Engine* engine, Record* record) noexcept nogil:
     """`awaited_point`, or else that of the keeper with which `close` holds it."""
     cdef Tracked* tracked = tracked_of(record)
     cdef uint8_t state = load_flag(&record.state)
-    cdef Use point = awaited_point(engine, record) if state == QUEUED else Use(lane=NULL, value=0)
+    cdef Point point = (
+        awaited_point(engine, record) if state == QUEUED else Point(lane=NULL, value=0)
+    )
     cdef Hold* hold = NULL if tracked == NULL else <Hold*>tracked.holders.previous.item
     if point.lane == NULL and hold != NULL and hold.holder.is_keeper_of_close:
         return awaited_point(engine, &hold.holder.record)
@@ -157,11 +159,13 @@ cdef Reason reason_for(Engine* engine, Record* record) noexcept nogil:
     cdef Tracked* tracked = tracked_of(record)
     if point_to_explain(engine, record).lane != NULL:
         return FOR_POINT
-    if state == FOR_OWNER:
+    if state == IN_COLLECT_QUEUE:
         return FOR_COLLECT
-    if state == FOR_POOL:
+    if state == IN_POOL_QUEUE:
         return FOR_ITS_POOL
-    if tracked == NULL or state not in (QUEUED, PARKED, WITH_POOL) or tracked.fate == GOING_EARLY:
+    if tracked == NULL or state not in (QUEUED, PARKED, WITH_POOL):
+        return FOR_ITS_TURN
+    if tracked.outcome == DESTROYING_EARLY:
         return FOR_ITS_TURN
     if is_held(tracked) or tracked.pins:
         return FOR_RECORDING if waits_for_a_recording(tracked) else FOR_HOLDERS
@@ -183,7 +187,7 @@ cdef inline uint64_t recorded_since(Engine* engine, Record* member) noexcept nog
 cdef bint engine_may_be_stalled(Engine* engine, uint64_t before) noexcept nogil:
     """Whether the head of some queue has waited since `before`. It looks at no other record."""
     lock()
-    cdef Record* first = queue_first(&engine.owner.queue)
+    cdef Record* first = queue_first(&engine.collect_queue.queue)
     cdef bint stalled = first != NULL and waiting_since(first) <= before
     cdef Link* link = engine.lanes.next
     cdef Lane* lane
@@ -227,7 +231,7 @@ cdef void engine_end_survey(Engine* engine, Survey* survey) noexcept nogil:
 cdef void add_to_group(Engine* engine, Record* record, void* context) noexcept nogil:
     cdef Survey* survey = <Survey*>context
     cdef Reason reason = reason_for(engine, record)
-    cdef Use point = Use(lane=NULL, value=0)
+    cdef Point point = Point(lane=NULL, value=0)
     cdef Group* group = survey.groups + <int>reason
     cdef uint64_t since = waiting_since(record)
     cdef Py_ssize_t position
@@ -348,16 +352,16 @@ cdef bint engine_examine(
         found.object, found.size = example_of(record), record.size
         found.state, found.reason = load_flag(&record.state), reason_for(engine, record)
         if found.state == QUEUED:
-            note_point(found, Use(lane=record.lane, value=record.value))
+            note_point(found, Point(lane=record.lane, value=record.value))
     if tracked != NULL:
         for position in range(tracked.uses.count):
             note_point(found, tracked.uses.items[position])
         link = tracked.holders.next
         while link.item != NULL and found.holders.count < most_holders:
-            hand_out(&found.holders, &(<Hold*>link.item).holder.ref)
+            push_reference(&found.holders, &(<Hold*>link.item).holder.ref)
             link = link.next
         if found.state == WITH_POOL:
-            hand_out(&found.holders, &tracked.pool.ending.ref)
+            push_reference(&found.holders, &tracked.pool.ending.ref)
     unlock()
     return record != NULL
 
@@ -375,9 +379,9 @@ cdef void engine_next_gpu_waits(Lane* queue, Findings* found) noexcept nogil:
     unlock()
 
 
-cdef void note_point(Findings* found, Use point) noexcept nogil:
+cdef void note_point(Findings* found, Point point) noexcept nogil:
     if point.lane.source != NO_SOURCE:  # The engine's own lanes have no Python object.
-        hand_out(&found.lanes, &point.lane.ref)
+        push_reference(&found.lanes, &point.lane.ref)
         vector_push(&found.values, <void*><uintptr_t>point.value)
 
 

@@ -8,7 +8,7 @@ cdef enum:
     FAILURES_TOLERATED = 8
 
 
-cdef inline bint can_ask(Engine* engine, Lane* lane) noexcept nogil:
+cdef inline bint can_query(Engine* engine, Lane* lane) noexcept nogil:
     if lane.source == FENCE and lane.completed == lane.highest_point:
         return False  # The fence is its owner's again, to reset or destroy.
     return lane.source > HOST and not (lane.ended or engine.paused or engine.lost)
@@ -44,24 +44,24 @@ cdef uint64_t lowest_wanted(Engine* engine, Lane* lane) noexcept nogil:
     return value
 
 
-cdef void relist(Engine* engine, Lane* lane) noexcept nogil:
+cdef void update_lane_lists(Engine* engine, Lane* lane) noexcept nogil:
     """Put the lane on the lists where it now belongs."""
     cdef Record* first = NULL if lane.busy else queue_first(&lane.queue)
     cdef bint due = first != NULL and reached(engine, lane, first.value)
     cdef uint64_t wanted = lowest_wanted(engine, lane)
-    if due and lane == &engine.owner:
-        due = not needs_owner(engine, first)
+    if due and lane == &engine.collect_queue:
+        due = not needs_collect(engine, first)
     if not due:
         list_remove(&lane.in_ready)
     elif not listed(&lane.in_ready):
         list_append(&engine.ready, &lane.in_ready, lane)
         if not engine.background:
-            ring(engine, WORK)
+            notify(engine, WORK)
     if wanted and not listed(&lane.in_wanted):
         list_append(&engine.wanted, &lane.in_wanted, lane)
         engine.wanted_count += 1
         if not engine.background:
-            ring(engine, WORK | WANTED)
+            notify(engine, WORK | WANTED)
     elif not wanted and listed(&lane.in_wanted):
         list_remove(&lane.in_wanted)
         engine.wanted_count -= 1
@@ -71,24 +71,24 @@ cdef void relist(Engine* engine, Lane* lane) noexcept nogil:
         list_append(&engine.unwatched, &lane.in_unwatched, lane)
 
 
-cdef void publish(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
+cdef void set_completed(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
     if value > lane.completed:
         lane.completed = value
         if lane.source != QUEUE:
             lane.confirmed = max(lane.confirmed, value)
-        fire_up_to(engine, lane, value)
+        wake_waits_up_to(engine, lane, value)
         lane.failed_waits = 0
         sample_counter(engine, lane)
         free_finished_pools(engine, lane)
-        relist(engine, lane)
+        update_lane_lists(engine, lane)
 
 
 cdef void end_lane(Engine* engine, Lane* lane) noexcept nogil:
     """From here on no call names the lane's handle."""
     lane.ended = True
     index_remove(engine, &lane.marker)
-    fire_up_to(engine, lane, NEVER)
-    relist(engine, lane)
+    wake_waits_up_to(engine, lane, NEVER)
+    update_lane_lists(engine, lane)
 
 
 cdef inline void resume_ending(Engine* engine, Lane* lane) noexcept nogil:
@@ -99,7 +99,7 @@ cdef inline void resume_ending(Engine* engine, Lane* lane) noexcept nogil:
 cdef void update_paused(Engine* engine) noexcept nogil:
     # Some drivers crash in destroys after a loss, so they wait for `close` and its setting.
     store_flag(&engine.paused, engine.phase == CLOSED or (engine.lost and not engine.forced))
-    ring(engine, TROUBLE)
+    notify(engine, TROUBLE)
 
 
 cdef void note_result(Engine* engine, int32_t result, const char* command) noexcept nogil:
@@ -130,7 +130,7 @@ cdef int32_t read_counter(Engine* engine, Lane* lane, bint may_have_fallen=False
     # Both are taken before the call: a fence may be rearmed, and another read may overtake.
     cdef uint64_t value = lane.highest_point, before = lane.completed
     cdef int32_t result
-    if not can_ask(engine, lane):
+    if not can_query(engine, lane):
         return VK_SUCCESS
     begin_call(engine, lane)
     if lane.source == FENCE:
@@ -155,7 +155,7 @@ cdef int32_t read_counter(Engine* engine, Lane* lane, bint may_have_fallen=False
     if result == VK_SUCCESS and lane.source != QUEUE:
         confirm(engine, lane, value)
     if result == VK_SUCCESS and not engine.lost:
-        publish(engine, lane, value)
+        set_completed(engine, lane, value)
     return result
 
 
@@ -188,7 +188,7 @@ cdef void await_counter(
 ) noexcept nogil:
     """Block on the counter, then read it."""
     cdef uint64_t start = clock_ns()
-    if not can_ask(engine, lane):
+    if not can_query(engine, lane):
         return
     cdef int32_t result = wait_in_driver(engine, lane, value, timeout)
     if result == VK_SUCCESS:
@@ -199,7 +199,7 @@ cdef void await_counter(
     note_result(engine, result, wait_command(lane))
     if lane.completed < value:
         read_counter(engine, lane)
-    if lane.completed < value and can_ask(engine, lane) and clock_ns() - start < timeout // 2:
+    if lane.completed < value and can_query(engine, lane) and clock_ns() - start < timeout // 2:
         unlock()  # The wait returned early and for nothing: do not spin.
         sleep_ns(min(<uint64_t>BACK_OFF, timeout))
         lock()

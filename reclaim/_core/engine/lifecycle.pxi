@@ -4,7 +4,7 @@ cdef struct Status:
     Phase phase
     bint forked
     bint lost
-    bint tagged
+    bint has_direct_submit_points
     bint wanted  # Something waits for a counter of the device.
     bint busy  # Due objects are being destroyed, or are about to be.
     bint inside
@@ -38,11 +38,12 @@ cdef Engine* engine_new(size_t trace_capacity) noexcept nogil:
     for position in range(17):
         list_init(lists[position])
     for position in range(TOPICS):
-        list_init(engine.bells + position)
+        list_init(engine.notifiers + position)
     store_init(&engine.store)
-    engine.now.completed = engine.owner.completed = UINT64_MAX
-    engine.now.ref.users = engine.owner.ref.users = 1  # No Python object stands behind them.
-    engine.owner.queue.ignores_values = True
+    engine.now.completed = engine.collect_queue.completed = UINT64_MAX
+    # These two lanes have no Python object, so their count of users must never fall to zero.
+    engine.now.ref.users = engine.collect_queue.ref.users = 1
+    engine.collect_queue.queue.ignores_values = True
     index_resize(engine, SMALLEST_INDEX)
     if trace_capacity:
         engine.trace_capacity = trace_capacity
@@ -61,7 +62,7 @@ cdef void engine_free(Engine* engine) noexcept nogil:
     lock()
     list_remove(&engine.in_process)
     engine.paused = True
-    dismiss_waiters(engine)
+    tell_waiters_to_exit(engine)
     cdef bint in_use = engine.running_threads > 0
     unlock()
     if not in_use:  # A thread that never came back from the driver keeps its engine.
@@ -87,10 +88,10 @@ cdef inline Status engine_status(Engine* engine) noexcept nogil:
         phase=engine.phase,
         forked=engine.forked,
         lost=engine.lost,
-        tagged=engine.tagged,
+        has_direct_submit_points=engine.has_direct_submit_points,
         wanted=engine.wanted_count > 0 and not (engine.paused or engine.lost),
         busy=list_first(&engine.ready) != NULL or list_first(&engine.batches) != NULL,
-        inside=is_inside(engine),
+        inside=is_reentrant(engine),
         outstanding=engine.outstanding,
         destroyed=engine.destroyed,
         pending_bytes=engine.pending_bytes,
@@ -105,7 +106,7 @@ cdef inline Status engine_status(Engine* engine) noexcept nogil:
     return status
 
 
-cdef bint is_inside(Engine* engine) noexcept nogil:
+cdef bint is_reentrant(Engine* engine) noexcept nogil:
     """Whether this thread is inside one of our destroys, callbacks or waiters."""
     cdef Link* link = engine.batches.next
     while link.item != NULL and (<Batch*>link.item).thread != this_thread():
@@ -117,11 +118,11 @@ cdef inline bint admit(Engine* engine, size_t count) noexcept nogil:
     """Whether to take on new objects. A thread that keeps adding must not keep `close` going."""
     if engine.phase != CLOSING:
         return engine.phase == OPEN
-    if engine.closer == this_thread() or is_inside(engine):
+    if engine.closer == this_thread() or is_reentrant(engine):
         return True
-    if count > engine.stragglers:
+    if count > engine.late_allowance:
         return False
-    engine.stragglers -= count
+    engine.late_allowance -= count
     return True
 
 

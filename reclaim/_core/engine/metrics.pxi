@@ -76,8 +76,8 @@ cdef inline int count_destroyed(Engine* engine, Record* record, uint64_t now) no
     engine.destroyed += 1
     engine.progressed_at = now
     engine.pending_bytes -= record.size
-    if record.slot == NO_SLOT and (<Tracked*>record).may_stick:
-        engine.sticky_bytes -= record.size
+    if record.slot == NO_SLOT and (<Tracked*>record).may_block_on_app:
+        engine.may_block_bytes -= record.size
     if record.slot == NO_SLOT and is_kept_by_application(<Tracked*>record):  # A set at its reset.
         engine.held_bytes -= record.size
     count_above(engine, record.stamp)[0] -= 1

@@ -27,7 +27,7 @@ cdef void engine_run_outbox(Engine* engine, Outbox* outbox) noexcept nogil:
         oldest = <Tracked*>list_first(&outbox.members)
         awaited = awaited_point(engine, &oldest.record).lane
         if awaited == NULL:
-            if not may_go_early(engine, oldest):
+            if not may_destroy_early(engine, oldest):
                 break
             destroy_early(engine, oldest)
         elif awaited == just_read:
@@ -37,7 +37,7 @@ cdef void engine_run_outbox(Engine* engine, Outbox* outbox) noexcept nogil:
             retain(&awaited.ref)
             read_counter(engine, awaited)
             release(engine, &awaited.ref)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()
 
 
@@ -45,15 +45,15 @@ cdef bint engine_destroy_now(Engine* engine, Tracked* tracked) noexcept nogil:
     """Destroy a live object, or a retired one ahead of its points. Returns whether it is gone."""
     cdef uint64_t deadline = 0
     lock()
-    while is_being_destroyed(tracked) and not is_inside(engine):
+    while is_being_destroyed(tracked) and not is_reentrant(engine):
         deadline = deadline or clock_ns() + WAIT_SLICE
         if clock_ns() >= deadline:
             break
         pause_unlocked()
-    if may_go_early(engine, tracked):
+    if may_destroy_early(engine, tracked):
         destroy_early(engine, tracked)
-        dispatch(engine)
-    cdef bint gone = tracked.fate == DESTROYED
+        wake_waiter(engine)
+    cdef bint gone = tracked.outcome == DESTROYED
     unlock()
     return gone
 
@@ -61,23 +61,23 @@ cdef bint engine_destroy_now(Engine* engine, Tracked* tracked) noexcept nogil:
 cdef void engine_went_with_pool(Engine* engine, Tracked* child) noexcept nogil:
     """Count an object as destroyed without a call."""
     lock()
-    if child.fate == UNDECIDED and load_flag(&child.record.state) <= PARKED:
+    if child.outcome == UNDECIDED and load_flag(&child.record.state) <= PARKED:
         if child.record.state == LIVE:
             park_as_retired(engine, child)
-        leave_early(engine, child)
-        dispatch(engine)
+        finish_early(engine, child)
+        wake_waiter(engine)
     unlock()
 
 
 cdef inline bint is_being_destroyed(Tracked* tracked) noexcept nogil:
-    return tracked.fate == GOING_EARLY or load_flag(&tracked.record.state) in (TAKEN, DYING)
+    return tracked.outcome == DESTROYING_EARLY or load_flag(&tracked.record.state) in (TAKEN, DYING)
 
 
-cdef bint may_go_early(Engine* engine, Tracked* tracked) noexcept nogil:
+cdef bint may_destroy_early(Engine* engine, Tracked* tracked) noexcept nogil:
     """Whether nothing but the points of its own retirement keeps it, or waits for it."""
     cdef Record* record = &tracked.record
     cdef uint8_t state = load_flag(&record.state)
-    if engine.phase != OPEN or engine.lost or tracked.fate != UNDECIDED or state > PARKED:
+    if engine.phase != OPEN or engine.lost or tracked.outcome != UNDECIDED or state > PARKED:
         return False
     if tracked.pins or is_held(tracked) or (state == LIVE and tracked.uses.count):
         return False
@@ -95,7 +95,7 @@ cdef void destroy_early(Engine* engine, Tracked* tracked) noexcept nogil:
         park_as_retired(engine, tracked)
     index_remove(engine, &tracked.record)
     list_remove(&tracked.in_outbox)
-    tracked.fate = GOING_EARLY
+    tracked.outcome = DESTROYING_EARLY
     tracked.pins += 1
     batch.thread = this_thread()
     list_append(&engine.batches, &batch.in_batches, &batch)
@@ -107,12 +107,12 @@ cdef void destroy_early(Engine* engine, Tracked* tracked) noexcept nogil:
     list_remove(&batch.in_batches)
     tracked.pins -= 1
     note_result(engine, result, "a free or a release")
-    leave_early(engine, tracked)
+    finish_early(engine, tracked)
     if start:
         count_batch(engine, &engine.now, start, clock_ns(), 1)
 
 
-cdef void leave_early(Engine* engine, Tracked* tracked) noexcept nogil:
+cdef void finish_early(Engine* engine, Tracked* tracked) noexcept nogil:
     cdef Record* record = &tracked.record
     cdef uint64_t now = recent_clock_ns()
     if record.waited == NOT_DUE:
@@ -124,4 +124,4 @@ cdef void leave_early(Engine* engine, Tracked* tracked) noexcept nogil:
     else:  # A record cannot leave the middle of a queue, so it stays there as a keeper.
         count_destroyed(engine, record, now)
         become_keeper(engine, tracked, DESTROYED)
-    ring(engine, SETTLED)
+    notify(engine, PROGRESS)

@@ -21,7 +21,7 @@ cdef void unpin_all(Engine* engine, Vector* objects) noexcept nogil:
 
 cdef inline bint can_be_pinned(Tracked* tracked) noexcept nogil:
     """Whether a pin would still stop its destroy."""
-    return tracked.fate == UNDECIDED and LIVE <= load_flag(&tracked.record.state) <= PARKED
+    return tracked.outcome == UNDECIDED and LIVE <= load_flag(&tracked.record.state) <= PARKED
 
 
 cdef bint may_be_used(Engine* engine, Tracked* tracked, Recording* block) noexcept nogil:
@@ -49,13 +49,13 @@ cdef bint engine_keep_for_handle(Engine* engine, Tracked* tracked, Recording* bl
     can be. A callback records nothing, and a pin would change the order of the destroys.
     """
     lock()
-    cdef bint allowed = tracked.fate != DESTROYED
-    if has_open_recording(engine) and tracked.fate != DETACHED and not is_inside(engine):
+    cdef bint allowed = tracked.outcome != DESTROYED
+    if has_open_recording(engine) and tracked.outcome != DETACHED and not is_reentrant(engine):
         if block != NULL:
             allowed = may_be_used(engine, tracked, block)
         if allowed and can_be_pinned(tracked):
             join_open_recordings(engine, tracked)
-            note_if_sticky(engine, tracked)
+            note_if_may_block(engine, tracked)
     unlock()
     return allowed
 
@@ -68,19 +68,19 @@ cdef Refusal engine_begin_creation(
     The first `required` objects must be usable. The others were only found by a handle's value.
     """
     cdef Vector* named = &creation.named
-    cdef Refusal refusal = refuse(NO_OBJECTION, 0)
+    cdef Refusal refusal = refuse(ACCEPTED, 0)
     cdef size_t position, kept = 0
     lock()
     for position in range(required):
         if not may_be_used(engine, <Tracked*>named.items[position], block):
             refusal = refuse(OTHER_NOT_USABLE, position)
-    if refusal.why == NO_OBJECTION and not admit(engine, 1):
+    if refusal.why == ACCEPTED and not admit(engine, 1):
         refusal = refuse(TOO_LATE, 0)
-    if refusal.why == NO_OBJECTION:
+    if refusal.why == ACCEPTED:
         for position in range(named.count):
             if can_be_pinned(<Tracked*>named.items[position]):
                 (<Tracked*>named.items[position]).pins += 1
-                note_if_sticky(engine, <Tracked*>named.items[position])
+                note_if_may_block(engine, <Tracked*>named.items[position])
                 named.items[kept] = named.items[position]
                 kept += 1
         named.count, creation.thread = kept, this_thread()
@@ -94,7 +94,7 @@ cdef void engine_end_creation(Engine* engine, Creation* creation) noexcept nogil
     list_remove(&creation.in_engine)
     if creation.named.count:
         unpin_all(engine, &creation.named)
-        dispatch(engine)
+        wake_waiter(engine)
     unlock()
 
 
@@ -134,7 +134,7 @@ cdef bint engine_begin_view(Engine* engine, Tracked* memory, Recording* block) n
     if allowed:
         memory.pins += 1
         count_view(engine, memory, 1)
-        note_if_sticky(engine, memory)
+        note_if_may_block(engine, memory)
     unlock()
     return allowed
 
@@ -143,5 +143,5 @@ cdef void engine_end_view(Engine* engine, Tracked* memory) noexcept nogil:
     lock()
     count_view(engine, memory, -1)
     unpin(engine, memory)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()

@@ -9,7 +9,7 @@ cdef extern from "engine/platform.h" nogil:
     bint on_waiter_thread
     bint in_cycle_collector
     enum: HAS_GIL
-    enum: SWAPCHAINS_NEED_OWNER
+    enum: SWAPCHAINS_NEED_COLLECT
     void Py_XINCREF(PyObject* target)
     bint try_reference(PyObject* target)
     void allow_try_reference(PyObject* target)

@@ -15,7 +15,7 @@
 #define MAP_POPULATE 0
 #endif
 
-enum { SWAPCHAINS_NEED_OWNER = 0 };
+enum { SWAPCHAINS_NEED_COLLECT = 0 };
 
 typedef pthread_t Thread;
 typedef pthread_cond_t Condition;

@@ -14,7 +14,7 @@
 #endif
 
 /* Their destroy may send a message to the window's thread, and block until that thread pumps. */
-enum { SWAPCHAINS_NEED_OWNER = 1 };
+enum { SWAPCHAINS_NEED_COLLECT = 1 };
 
 typedef struct {
     HANDLE handle;

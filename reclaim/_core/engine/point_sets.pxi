@@ -5,8 +5,8 @@ cdef inline bint point_set_add(
 ) noexcept nogil:
     """Also forgets the other points that are already reached. False if there is no memory."""
     cdef uint32_t position, kept = 0
-    cdef Use point
-    cdef Use* items
+    cdef Point point
+    cdef Point* items
     retain(&lane.ref)
     for position in range(points.count):
         point = points.items[position]
@@ -19,12 +19,12 @@ cdef inline bint point_set_add(
             kept += 1
     points.count = kept
     if kept == points.capacity:
-        items = <Use*>realloc(points.items, (2 * kept + 1) * sizeof(Use))
+        items = <Point*>realloc(points.items, (2 * kept + 1) * sizeof(Point))
         if items == NULL:
             release(engine, &lane.ref)
             return False
         points.items, points.capacity = items, 2 * kept + 1
-    points.items[kept] = Use(lane=lane, value=value)
+    points.items[kept] = Point(lane=lane, value=value)
     points.count += 1
     return True
 

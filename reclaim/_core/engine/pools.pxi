@@ -59,7 +59,7 @@ cdef inline void join_pool(Tracked* tracked) noexcept nogil:
         tracked.pool.had_children = True
 
 
-cdef void hand_to_pool(Engine* engine, Tracked* child) noexcept nogil:
+cdef void move_to_pool_queue(Engine* engine, Tracked* child) noexcept nogil:
     """Its work is complete and it can never be submitted again, so it lets go of its holds now.
 
     The free may be a long way off. Only the callbacks that wait for it go on waiting.
@@ -67,7 +67,7 @@ cdef void hand_to_pool(Engine* engine, Tracked* child) noexcept nogil:
     cdef Pool* pool = child.pool
     cdef Link* link = child.holds.next
     cdef Hold* hold
-    child.record.state = FOR_POOL
+    child.record.state = IN_POOL_QUEUE
     while link.item != NULL:
         hold = <Hold*>link.item
         link = link.next
@@ -79,7 +79,7 @@ cdef void hand_to_pool(Engine* engine, Tracked* child) noexcept nogil:
     queue_push(&pool.queue, &child.record)
     if not listed(&pool.in_due):
         list_append(&engine.due_pools, &pool.in_due, pool)
-    ring(engine, WORK)
+    notify(engine, WORK)
 
 
 cdef void leave_to_pool(Engine* engine, Tracked* child) noexcept nogil:
@@ -139,7 +139,7 @@ cdef void engine_forget_sets(Engine* engine, Pool* pool) noexcept nogil:
     lock()
     if pool.marker.kind == kinds.descriptor_pool and pool.ending == NULL:
         forget_children(engine, pool)
-        dispatch(engine)
+        wake_waiter(engine)
     unlock()
 
 
@@ -158,7 +158,7 @@ cdef void forget_children(Engine* engine, Pool* pool) noexcept nogil:
         if child.record.state != DYING:
             count_destroyed(engine, &child.record, clock_ns())
             become_keeper(engine, child, DESTROYED)
-    ring(engine, SETTLED)
+    notify(engine, PROGRESS)
 
 
 cdef void release_callbacks(Engine* engine, Tracked* freed) noexcept nogil:
@@ -173,14 +173,14 @@ cdef void release_callbacks(Engine* engine, Tracked* freed) noexcept nogil:
             drop_hold(engine, hold)
 
 
-cdef void become_keeper(Engine* engine, Tracked* tracked, Fate fate) noexcept nogil:
+cdef void become_keeper(Engine* engine, Tracked* tracked, Outcome outcome) noexcept nogil:
     index_remove(engine, &tracked.record)
     list_remove(&tracked.in_pool)
     list_remove(&tracked.in_outbox)
     tracked.record.kind = KEEPER
     tracked.pool = NULL
     tracked.outbox = NULL
-    seal_fate(engine, tracked, fate)
+    set_outcome(engine, tracked, outcome)
 
 
 cdef Py_ssize_t free_children(Engine* engine, Pool* pool, size_t most) noexcept nogil:
@@ -208,7 +208,7 @@ cdef Py_ssize_t free_children(Engine* engine, Pool* pool, size_t most) noexcept 
         taken = record
         handles[position] = record.handle
     batch.thread = this_thread()
-    batch.lane = &engine.owner
+    batch.lane = &engine.collect_queue
     list_append(&engine.batches, &batch.in_batches, &batch)
     engine.steps += 1
     engine.destroying += 1
@@ -226,8 +226,8 @@ cdef Py_ssize_t free_children(Engine* engine, Pool* pool, size_t most) noexcept 
         record = taken
         taken = record.next
         finish(engine, record, end)
-    count_batch(engine, &engine.owner, start, end, count)
-    ring(engine, SETTLED)
+    count_batch(engine, &engine.collect_queue, start, end, count)
+    notify(engine, PROGRESS)
     return count
 
 

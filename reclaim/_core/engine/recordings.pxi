@@ -17,8 +17,8 @@ cdef Refusal engine_begin_recording(Engine* engine, Recording* recording) noexce
     cdef Refusal refusal = check_points(&recording.known)
     if engine.phase == CLOSED:
         refusal = refuse(TOO_LATE, 0)
-    elif refusal.why == NO_OBJECTION:
-        mark_all_tagged(engine, &recording.known)
+    elif refusal.why == ACCEPTED:
+        note_user_points(engine, &recording.known)
         open_recording(engine, recording, NULL)
     unlock()
     return refusal
@@ -54,8 +54,8 @@ cdef Refusal engine_end_recording(
     """`end` must last as long as the recording. `is_unused` is the user's word that `NOW` is."""
     lock()
     cdef Refusal refusal = check_points(end)
-    if refusal.why == NO_OBJECTION:
-        mark_all_tagged(engine, end)
+    if refusal.why == ACCEPTED:
+        note_user_points(engine, end)
         if is_unused and recording.is_open:
             forget_suspected_uses(engine, recording)
         if recording.known.given:
@@ -63,17 +63,17 @@ cdef Refusal engine_end_recording(
         elif not close_recording(engine, recording, end[0]):
             refusal = refuse(NO_MEMORY, 0)
         drop_finished_recordings(engine)
-        dispatch(engine)
+        wake_waiter(engine)
     unlock()
     return refusal
 
 
-cdef bint engine_end_block(Engine* engine, Recording* block, Use submitted) noexcept nogil:
+cdef bint engine_end_block(Engine* engine, Recording* block, Point submitted) noexcept nogil:
     """`submitted.lane` is NULL if nothing was. Returns False if there is no memory."""
     cdef Points end = Points(items=&submitted, count=submitted.lane != NULL, given=True)
     lock()
     cdef bint ended = close_recording(engine, block, end)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()
     return ended
 
@@ -92,16 +92,16 @@ cdef bint engine_end_block_at_queues(Engine* engine, Recording* block) noexcept 
             ended = point_set_add(engine, &submitted, lane, lane.highest_used)
     ended = ended and close_recording(engine, block, points_in(&submitted))
     point_set_clear(engine, &submitted)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()
     return ended
 
 
-cdef void mark_all_tagged(Engine* engine, Points* points) noexcept nogil:
+cdef void note_user_points(Engine* engine, Points* points) noexcept nogil:
     """So that `close` waits for them, even if nothing is retired meanwhile."""
     cdef size_t position
     for position in range(points.count):
-        mark_tagged(engine, points.items[position].lane, points.items[position].value)
+        note_user_point(engine, points.items[position].lane, points.items[position].value)
 
 
 cdef bint close_recording(Engine* engine, Recording* recording, Points end) noexcept nogil:
@@ -185,7 +185,7 @@ cdef inline void await_recorded_work(Engine* engine, Tracked* tracked) noexcept 
     """Make it wait for the frames and blocks that have ended, and are still in flight."""
     cdef Link* link = engine.known_recordings.next
     cdef uint32_t position
-    cdef Use point
+    cdef Point point
     while link.item != NULL:
         use_points(engine, tracked, &(<Recording*>link.item).known)
         link = link.next
@@ -195,14 +195,14 @@ cdef inline void await_recorded_work(Engine* engine, Tracked* tracked) noexcept 
             add_use(engine, tracked, point.lane, point.value)
 
 
-cdef void await_coming_points(Engine* engine, Tracked* heir, bint in_recording) noexcept nogil:
+cdef void await_coming_points(Engine* engine, Tracked* target, bint in_recording) noexcept nogil:
     """Uses that `heir` inherits may have no point yet: in a recording, or a submit under way."""
     cdef Link* link = engine.submits.next
     if in_recording:
-        join_open_recordings(engine, heir)
-        await_recorded_work(engine, heir)  # The points that it would have inherited are among it.
+        join_open_recordings(engine, target)
+        await_recorded_work(engine, target)  # The points that it would have inherited are among it.
     while link.item != NULL:
-        pin(<Pins*>link.item, heir)
+        pin(<Pins*>link.item, target)
         link = link.next
 
 
@@ -211,6 +211,6 @@ cdef void engine_open_recordings(Engine* engine, Vector* found) noexcept nogil:
     lock()
     cdef Link* link = engine.recordings.next
     while link.item != NULL:
-        hand_out(found, &(<Recording*>link.item).ref)
+        push_reference(found, &(<Recording*>link.item).ref)
         link = link.next
     unlock()

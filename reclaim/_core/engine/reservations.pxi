@@ -8,7 +8,7 @@
 cpdef enum Grant:
     GRANTED
     NO_ROOM
-    OTHERS_ARE_AHEAD  # No bell will ring if they are passed, so the caller must look again.
+    OTHERS_ARE_AHEAD  # No notifier will ring if they are passed, so the caller must look again.
     DEADLOCK  # The wait has left its line.
 
 
@@ -62,17 +62,17 @@ cdef void stop_waiting_for_room(Engine* engine, Wait* wait) noexcept nogil:
 cdef void wake_lines_for_room(Engine* engine) noexcept nogil:
     cdef Link* link = engine.lines.next
     while link.item != NULL:
-        if (<Line*>link.item).goal == ROOM:
-            fire(engine, first_in(<Line*>link.item))
+        if (<WaitLine*>link.item).goal == ROOM:
+            wake_wait(engine, first_in(<WaitLine*>link.item))
         link = link.next
 
 
-cdef Grant engine_take_room(Engine* engine, Wait* wait, Vector* ownerless) noexcept nogil:
+cdef Grant engine_take_room(Engine* engine, Wait* wait, Vector* stuck_pools) noexcept nogil:
     """With `ownerless`, it searches the backlog, and does not count the bytes that are stuck."""
     lock()
     cdef Reservation* reservation = wait.reservation
-    note_sign_of_life(wait.line)
-    cdef Grant answer = judge_room(engine, wait, ownerless)
+    note_reply(wait.line)
+    cdef Grant answer = decide_room(engine, wait, stuck_pools)
     if answer == GRANTED:
         list_append(&engine.reservations, &reservation.in_engine, reservation)
         count_as_granted(engine, reservation, 1)
@@ -83,7 +83,7 @@ cdef Grant engine_take_room(Engine* engine, Wait* wait, Vector* ownerless) noexc
     return answer
 
 
-cdef Grant judge_room(Engine* engine, Wait* wait, Vector* ownerless) noexcept nogil:
+cdef Grant decide_room(Engine* engine, Wait* wait, Vector* stuck_pools) noexcept nogil:
     cdef uint64_t room, ahead, size = wait.reservation.size
     if engine.byte_cap == NEVER:
         return GRANTED
@@ -92,20 +92,20 @@ cdef Grant judge_room(Engine* engine, Wait* wait, Vector* ownerless) noexcept no
     if engine.reserved_bytes + size > engine.byte_cap:
         return DEADLOCK if is_deadlocked(engine, wait.reservation) else NO_ROOM
     room = engine.byte_cap - engine.reserved_bytes - size
-    if not backlog_fits(engine, room, ownerless):
+    if not backlog_fits(engine, room, stuck_pools):
         return NO_ROOM
     ahead = bytes_ahead(engine, wait, room)
-    if ahead == 0 or (ahead <= room and backlog_fits(engine, room - ahead, ownerless)):
+    if ahead == 0 or (ahead <= room and backlog_fits(engine, room - ahead, stuck_pools)):
         return GRANTED
     ask_lines_ahead(engine, wait)
     return OTHERS_ARE_AHEAD
 
 
-cdef inline bint backlog_fits(Engine* engine, uint64_t room, Vector* ownerless) noexcept nogil:
+cdef inline bint backlog_fits(Engine* engine, uint64_t room, Vector* stuck_pools) noexcept nogil:
     # What only the application can release counts as live, or the wait might never end.
     if engine.pending_bytes <= room:
         return True
-    return ownerless != NULL and not has_movable_bytes(engine, room, ownerless)
+    return stuck_pools != NULL and not gpu_only_bytes_exceed(engine, room, stuck_pools)
 
 
 cdef bint is_deadlocked(Engine* engine, Reservation* reservation) noexcept nogil:
@@ -123,12 +123,12 @@ cdef bint is_deadlocked(Engine* engine, Reservation* reservation) noexcept nogil
     return stuck + reservation.size > engine.byte_cap
 
 
-cdef inline bint is_line_ahead(Line* line, Wait* wait) noexcept nogil:
+cdef inline bint is_line_ahead(WaitLine* line, Wait* wait) noexcept nogil:
     return line.goal == ROOM and first_in(line).rank < wait.rank
 
 
-cdef inline bint is_unresponsive(Line* line) noexcept nogil:
-    return line.asked_at != 0 and clock_ns() - line.asked_at > line.patience
+cdef inline bint is_unresponsive(WaitLine* line) noexcept nogil:
+    return line.asked_at != 0 and clock_ns() - line.asked_at > line.reply_timeout
 
 
 cdef uint64_t bytes_ahead(Engine* engine, Wait* wait, uint64_t most) noexcept nogil:
@@ -136,9 +136,9 @@ cdef uint64_t bytes_ahead(Engine* engine, Wait* wait, uint64_t most) noexcept no
     cdef uint64_t total = 0
     cdef Link* link = engine.lines.next
     cdef Wait* other
-    cdef Line* line
+    cdef WaitLine* line
     while link.item != NULL:
-        line = <Line*>link.item
+        line = <WaitLine*>link.item
         link = link.next
         other = first_in(line) if is_line_ahead(line, wait) and not is_unresponsive(line) else NULL
         while other != NULL and other.rank < wait.rank and total <= most:
@@ -149,18 +149,18 @@ cdef uint64_t bytes_ahead(Engine* engine, Wait* wait, uint64_t most) noexcept no
 
 cdef void ask_lines_ahead(Engine* engine, Wait* wait) noexcept nogil:
     cdef Link* link = engine.lines.next
-    cdef Line* line
+    cdef WaitLine* line
     while link.item != NULL:
-        line = <Line*>link.item
+        line = <WaitLine*>link.item
         link = link.next
         if is_line_ahead(line, wait) and line.asked_at == 0:
             line.asked_at = clock_ns()
-            fire(engine, first_in(line))
+            wake_wait(engine, first_in(line))
 
 
-cdef inline void note_sign_of_life(Line* line) noexcept nogil:
+cdef inline void note_reply(WaitLine* line) noexcept nogil:
     if is_unresponsive(line):  # Its loop is only slow, and must not be passed every time.
-        line.patience = min(2 * line.patience, <uint64_t>MOST_PATIENCE)
+        line.reply_timeout = min(2 * line.reply_timeout, <uint64_t>LONGEST_REPLY_TIMEOUT)
     line.asked_at = 0
 
 

@@ -37,8 +37,8 @@ cdef inline Py_ssize_t queue_records(
             return -1
         record[0] = Record(
             handle=handles[position], value=model.value, stamp=stamp + queued, size=model.size,
-            next=NULL, chain=NULL, lane=lane, allocator=model.allocator, waited=model.waited,
-            slot=record.slot, kind=model.kind, state=QUEUED,
+            next=NULL, next_in_bucket=NULL, lane=lane, allocator=model.allocator,
+            waited=model.waited, slot=record.slot, kind=model.kind, state=QUEUED,
         )
         index_add_at(engine, head, record)
         if first == NULL:
@@ -53,14 +53,14 @@ cdef inline Py_ssize_t queue_records(
     retain_for(&lane.ref, queued)
     if model.allocator != NULL:
         retain_for(&model.allocator.ref, queued)
-    mark_tagged(engine, lane, model.value)
+    note_user_point(engine, lane, model.value)
     if engine.outstanding == 0:
-        ring(engine, BACKLOG)
+        notify(engine, BACKLOG)
     count_retired(engine, first, queued)
     queue_push_run(&lane.queue, first, last)
     if queue_first(&lane.queue) == first:
-        relist(engine, lane)
-        dispatch(engine)
+        update_lane_lists(engine, lane)
+        wake_waiter(engine)
     return queued
 
 
@@ -73,8 +73,8 @@ cdef void discard_records(Engine* engine, Record* first) noexcept nogil:
         record_free(engine, record)
 
 
-cdef inline bint engine_retire_plainly(
-    Engine* engine, Tracked* tracked, Use point, bint after_given, bint* has_released
+cdef inline bint engine_retire_fast(
+    Engine* engine, Tracked* tracked, Point point, bint after_given, bint* has_released
 ) noexcept nogil:
     """Returns False if it takes the general way. `point.lane` may be NULL."""
     lock()
@@ -87,13 +87,13 @@ cdef inline bint engine_retire_plainly(
         possible = possible and is_usable(engine, tracked)
     if possible:
         if point.lane != NULL:
-            mark_tagged(engine, point.lane, point.value)
+            note_user_point(engine, point.lane, point.value)
             add_use(engine, tracked, point.lane, point.value)
         elif not after_given:
             note_suspected_uses(engine, tracked)
             cover_unrecorded_uses(engine, tracked)
         begin_pending(engine, tracked)
-        dispatch(engine)
+        wake_waiter(engine)
     has_released[0] = engine.released != NULL
     unlock()
     return possible
@@ -115,13 +115,13 @@ cdef Refusal engine_retire(Engine* engine, Retirement* retirement) noexcept nogi
     if not retirement.after.given:
         drop_finished_recordings(engine)
     cdef Refusal refusal = enter_all(engine, retirement)
-    if refusal.why == NO_OBJECTION:
+    if refusal.why == ACCEPTED:
         for position in range(count):
             if load_flag(&objects[position].record.state) <= LIVE:  # Or its pool has just taken it.
                 resize(engine, &objects[position].record, retirement.size)
                 await_destroys(engine, objects[position], &retirement.holders)
                 commit(engine, objects[position], retirement.after, &retirement.spare_keepers)
-        dispatch(engine)
+        wake_waiter(engine)
     unlock()
     return refusal
 
@@ -129,31 +129,31 @@ cdef Refusal engine_retire(Engine* engine, Retirement* retirement) noexcept nogi
 cdef Refusal enter_all(Engine* engine, Retirement* retirement) noexcept nogil:
     """Check each object and put the new ones in the index, or else none of them."""
     cdef Tracked** objects = <Tracked**>retirement.objects.items
-    cdef Refusal refusal = refuse(NO_OBJECTION, 0)
+    cdef Refusal refusal = refuse(ACCEPTED, 0)
     cdef size_t position, entered = 0
     engine.last_visit += 1
     while entered < retirement.objects.count:
-        refusal = refuse(objection_to(engine, objects[entered], retirement), entered)
-        if refusal.why != NO_OBJECTION:
+        refusal = refuse(check_retirable(engine, objects[entered], retirement), entered)
+        if refusal.why != ACCEPTED:
             break
         objects[entered].visit = engine.last_visit
         if objects[entered].record.state == FRESH and objects[entered].record.kind != CALLBACK:
             index_add(engine, &objects[entered].record)
             join_pool(objects[entered])
         entered += 1
-    if refusal.why == NO_OBJECTION:
+    if refusal.why == ACCEPTED:
         refusal = check_points(retirement.after)
-    for position in range(retirement.holders.count if refusal.why == NO_OBJECTION else 0):
-        if (<Tracked*>retirement.holders.items[position]).fate == DETACHED:
+    for position in range(retirement.holders.count if refusal.why == ACCEPTED else 0):
+        if (<Tracked*>retirement.holders.items[position]).outcome == DETACHED:
             refusal = refuse(OTHER_NOT_USABLE, position)
-    for position in range(0 if refusal.why == NO_OBJECTION else entered):
+    for position in range(0 if refusal.why == ACCEPTED else entered):
         if objects[position].record.state == FRESH:
             index_remove(engine, &objects[position].record)
             list_remove(&objects[position].in_pool)
     return refusal
 
 
-cdef Objection objection_to(
+cdef RefusalCause check_retirable(
     Engine* engine, Tracked* tracked, Retirement* retirement
 ) noexcept nogil:
     cdef Record* record = &tracked.record
@@ -177,7 +177,7 @@ cdef Objection objection_to(
     if record.kind == kinds.swapchain and not retirement.force:
         if lacks_present_fence(engine, tracked, retirement.after):
             return NO_PRESENT_FENCE
-    return NO_OBJECTION
+    return ACCEPTED
 
 
 cdef bint lacks_present_fence(Engine* engine, Tracked* tracked, Points* after) noexcept nogil:
@@ -227,7 +227,7 @@ cdef inline void await_destroys(Engine* engine, Tracked* callback, Vector* objec
         awaited = <Tracked*>objects.items[position]
         if load_flag(&awaited.record.state) == WITH_POOL:  # Its pool has taken over its holds.
             awaited = awaited.pool.ending
-        if awaited.fate != DESTROYED:
+        if awaited.outcome != DESTROYED:
             add_hold(engine, awaited, callback)
 
 

@@ -1,16 +1,16 @@
 # A retired record's way from its lane to its destroy.
 
-cdef enum Verdict:
+cdef enum NextStep:
     DESTROY
     NEXT_POINT
     PARK
-    TO_POOL
-    TO_OWNER
-    VANISH
+    TO_POOL_QUEUE
+    TO_COLLECT_QUEUE
+    FORGET
 
 cdef enum Runner:
     WAITER  # Destroys whatever is no collect work.
-    OWNER  # Destroys all.
+    COLLECTOR  # Destroys all.
     SORTER  # Destroys nothing: only brings collect work to where `collect` finds it.
 
 
@@ -35,14 +35,14 @@ cdef inline void enqueue(Engine* engine, Record* record) noexcept nogil:
         record.waited = NOT_DUE
     queue_push(&lane.queue, record)
     if queue_first(&lane.queue) == record:
-        relist(engine, lane)
+        update_lane_lists(engine, lane)
 
 
 cdef void begin_pending(Engine* engine, Tracked* tracked) noexcept nogil:
     """Retire a tracked record, for the points that it has."""
     cdef Record* record = &tracked.record
     if record.kind != KEEPER and engine.outstanding == 0:
-        ring(engine, BACKLOG)
+        notify(engine, BACKLOG)
     park_as_retired(engine, tracked)
     if listed(&tracked.in_recording):
         return  # Its place in a queue depends on the point that is still to come.
@@ -66,7 +66,7 @@ cdef inline void park_as_retired(Engine* engine, Tracked* tracked) noexcept nogi
     retain(&engine.now.ref)
     if record.kind != KEEPER:
         count_retired(engine, record, 1)
-        note_if_sticky(engine, tracked)
+        note_if_may_block(engine, tracked)
     if is_kept_by_application(tracked):
         engine.held_bytes += pending_size(tracked)
     elif was_live and is_holder(tracked):
@@ -79,7 +79,7 @@ cdef inline void park_as_retired(Engine* engine, Tracked* tracked) noexcept nogi
 
 cdef void enqueue_for_next_point(Engine* engine, Tracked* tracked) noexcept nogil:
     cdef Record* record = &tracked.record
-    cdef Use use
+    cdef Point use
     if tracked.uses.count:
         tracked.uses.count -= 1
         use = tracked.uses.items[tracked.uses.count]
@@ -99,52 +99,54 @@ cdef void resume(Engine* engine, Tracked* tracked) noexcept nogil:
         return
     record.waited = max(<int64_t>(clock_ns() - record.stamp), 1)
     if (
-        is_behind_owner_work(engine, record)
+        is_behind_collect_work(engine, record)
         and tracked.suspected_uses.count == 0
-        and judge(engine, record) == TO_OWNER
+        and next_step_for(engine, record) == TO_COLLECT_QUEUE
     ):
-        hand_to_owner(engine, record)
+        move_to_collect_queue(engine, record)
     else:
         enqueue_for_next_point(engine, tracked)
 
 
-cdef inline bint needs_owner(Engine* engine, Record* record) noexcept nogil:
-    if record.kind == CALLBACK or (SWAPCHAINS_NEED_OWNER and record.kind == kinds.swapchain):
+cdef inline bint needs_collect(Engine* engine, Record* record) noexcept nogil:
+    if record.kind == CALLBACK or (SWAPCHAINS_NEED_COLLECT and record.kind == kinds.swapchain):
         return True
     return record.allocator != NULL and not engine.thread_safe_allocators
 
 
-cdef inline bint is_behind_owner_work(Engine* engine, Record* record) noexcept nogil:
-    if record.lane.barriers == 0:
+cdef inline bint is_behind_collect_work(Engine* engine, Record* record) noexcept nogil:
+    if record.lane.guards == 0:
         return False
-    return record.lane.all_for_owner or find_barrier(engine, record) != NULL
+    return record.lane.all_to_collect_queue or find_guard(engine, record) != NULL
 
 
-cdef inline Verdict judge(Engine* engine, Record* record) noexcept nogil:
+cdef inline NextStep next_step_for(Engine* engine, Record* record) noexcept nogil:
     """Decide what becomes of a record whose current point is reached."""
     cdef Tracked* tracked = tracked_of(record)
-    cdef Verdict verdict
+    cdef NextStep step
     if tracked != NULL:
         if tracked.uses.count:
             return NEXT_POINT
         if is_held(tracked) or tracked.pins or waits_in_outbox(engine, tracked):
             return PARK
         if record.kind == KEEPER:
-            return VANISH
+            return FORGET
         if tracked.pool != NULL:
-            return VANISH if tracked.pool.cannot_free and tracked.pool.ending == NULL else TO_POOL
+            if tracked.pool.cannot_free and tracked.pool.ending == NULL:
+                return FORGET
+            return TO_POOL_QUEUE
         if tracked.ends_lane != NULL:
-            verdict = judge_counter(engine, tracked, tracked.ends_lane)
-            if verdict != DESTROY:
-                return verdict
-            if tracked.ends_lane.barriers:
-                return TO_OWNER
-    if needs_owner(engine, record) or is_behind_owner_work(engine, record):
-        return TO_OWNER
+            step = next_step_for_counter(engine, tracked, tracked.ends_lane)
+            if step != DESTROY:
+                return step
+            if tracked.ends_lane.guards:
+                return TO_COLLECT_QUEUE
+    if needs_collect(engine, record) or is_behind_collect_work(engine, record):
+        return TO_COLLECT_QUEUE
     return DESTROY
 
 
-cdef Verdict judge_counter(Engine* engine, Tracked* tracked, Lane* lane) noexcept nogil:
+cdef NextStep next_step_for_counter(Engine* engine, Tracked* tracked, Lane* lane) noexcept nogil:
     """A watched semaphore or fence goes after all that is tagged on it or waits for it."""
     if not lane.ended:
         if tracked.record.lane != lane or tracked.record.value < lane.highest_used:
@@ -156,60 +158,61 @@ cdef Verdict judge_counter(Engine* engine, Tracked* tracked, Lane* lane) noexcep
     return PARK if lane.calls else DESTROY
 
 
-cdef void hand_to_owner(Engine* engine, Record* record) noexcept nogil:
-    """Move a record to the owner lane.
+cdef void move_to_collect_queue(Engine* engine, Record* record) noexcept nogil:
+    """Move a record to the collect queue.
 
     Objects of one point go in the order of their retirement. So a barrier counts that point's
-    records in the owner lane, and while there are any the later ones follow them there.
+    records in the collect queue, and while there are any the later ones follow them there.
     """
     cdef Lane* lane = record.lane
-    cdef Record* barrier
+    cdef Record* guard
     if lane != &engine.now:
-        barrier = find_barrier(engine, record)
-        if barrier == NULL:
-            lane.barriers += 1
-            barrier = record_new(engine)
-            if barrier == NULL:
-                lane.all_for_owner = True
+        guard = find_guard(engine, record)
+        if guard == NULL:
+            lane.guards += 1
+            guard = record_new(engine)
+            if guard == NULL:
+                lane.all_to_collect_queue = True
             else:
-                record_init(barrier, barrier_key(record), BARRIER, BARRIER_MARKER, barrier.slot)
-                barrier.lane, barrier.value = lane, record.value
-                index_add(engine, barrier)
-        if barrier != NULL:
-            barrier_count(barrier)[0] += 1
-    engine.owner_only_count += needs_owner(engine, record)
-    record.state = FOR_OWNER
-    queue_push(&engine.owner.queue, record)
-    relist(engine, &engine.owner)
-    ring(engine, WORK)
+                record_init(guard, guard_key(record), ORDER_GUARD, GUARD_MARKER, guard.slot)
+                guard.lane, guard.value = lane, record.value
+                index_add(engine, guard)
+        if guard != NULL:
+            guard_count(guard)[0] += 1
+    engine.collect_only_count += needs_collect(engine, record)
+    record.state = IN_COLLECT_QUEUE
+    queue_push(&engine.collect_queue.queue, record)
+    update_lane_lists(engine, &engine.collect_queue)
+    notify(engine, WORK)
 
 
-cdef void leave_owner_lane(Engine* engine, Record* record) noexcept nogil:
-    cdef Record* barrier = find_barrier(engine, record)
-    engine.owner_only_count -= needs_owner(engine, record)
-    if barrier != NULL:
-        barrier_count(barrier)[0] -= 1
-        if barrier_count(barrier)[0] == 0:
-            record.lane.barriers -= 1
-            index_remove(engine, barrier)
-            record_free(engine, barrier)
+cdef void leave_collect_queue(Engine* engine, Record* record) noexcept nogil:
+    cdef Record* guard = find_guard(engine, record)
+    engine.collect_only_count -= needs_collect(engine, record)
+    if guard != NULL:
+        guard_count(guard)[0] -= 1
+        if guard_count(guard)[0] == 0:
+            record.lane.guards -= 1
+            index_remove(engine, guard)
+            record_free(engine, guard)
 
 
-cdef Record* find_barrier(Engine* engine, Record* waiting) noexcept nogil:
-    cdef Record* record = bucket(engine, barrier_key(waiting))[0]
+cdef Record* find_guard(Engine* engine, Record* waiting) noexcept nogil:
+    cdef Record* record = bucket(engine, guard_key(waiting))[0]
     while record != NULL:
-        if record.kind == BARRIER and record.lane == waiting.lane and record.value == waiting.value:
-            return record
-        record = record.chain
+        if record.kind == ORDER_GUARD and record.lane == waiting.lane:
+            if record.value == waiting.value:
+                return record
+        record = record.next_in_bucket
     return NULL
 
 
-cdef inline uint64_t barrier_key(Record* waiting) noexcept nogil:
+cdef inline uint64_t guard_key(Record* waiting) noexcept nogil:
     return <uintptr_t>waiting.lane + 64 * waiting.value
 
 
-cdef inline uint64_t* barrier_count(Record* barrier) noexcept nogil:
-    return &barrier.size  # A barrier has no bytes, and a Record no room for one more field.
+cdef inline uint64_t* guard_count(Record* guard) noexcept nogil:
+    return &guard.size  # A barrier has no bytes, and a Record no room for one more field.
 
 
 cdef void fill_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil:
@@ -217,7 +220,7 @@ cdef void fill_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil
     cdef Lane* lane = batch.lane
     cdef Record* record
     cdef Tracked* tracked
-    cdef Verdict verdict
+    cdef NextStep step
     for _ in range(BATCH_SIZE):
         record = queue_first(&lane.queue)
         if record == NULL or not reached(engine, lane, record.value):
@@ -226,38 +229,38 @@ cdef void fill_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil
         if tracked != NULL and tracked.suspected_uses.count and not is_kept(tracked):
             check_suspected_uses(engine, tracked)
             continue
-        verdict = judge(engine, record)
-        if verdict == DESTROY and runner == SORTER:
+        step = next_step_for(engine, record)
+        if step == DESTROY and runner == SORTER:
             return
-        if verdict == TO_OWNER and batch.count:
+        if step == TO_COLLECT_QUEUE and batch.count:
             return  # What is ahead of it must be destroyed before another thread can run it.
         queue_pop(&lane.queue, record)
         note_due(record)
         engine.steps += 1
-        if verdict == DESTROY:
+        if step == DESTROY:
             if not take(batch, record):
                 return
-        elif verdict == NEXT_POINT:
+        elif step == NEXT_POINT:
             enqueue_for_next_point(engine, tracked)
-        elif verdict == PARK:
+        elif step == PARK:
             record.state = PARKED
-        elif verdict == TO_POOL:
-            hand_to_pool(engine, tracked)
-        elif verdict == TO_OWNER:
-            hand_to_owner(engine, record)
+        elif step == TO_POOL_QUEUE:
+            move_to_pool_queue(engine, tracked)
+        elif step == TO_COLLECT_QUEUE:
+            move_to_collect_queue(engine, record)
         else:
             finish(engine, record, recent_clock_ns())
 
 
-cdef void fill_owner_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil:
+cdef void fill_collect_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil:
     cdef Record* record
     while batch.count < BATCH_SIZE and runner != SORTER:
-        record = queue_first(&engine.owner.queue)
+        record = queue_first(&engine.collect_queue.queue)
         if record == NULL or record.kind == CALLBACK:
             return
-        if runner != OWNER and needs_owner(engine, record):
+        if runner != COLLECTOR and needs_collect(engine, record):
             return
-        queue_pop(&engine.owner.queue, record)
+        queue_pop(&engine.collect_queue.queue, record)
         engine.steps += 1
         if not take(batch, record):
             return
@@ -298,13 +301,13 @@ cdef size_t destroy_batch(Engine* engine, Batch* batch, uint64_t deadline) noexc
     note_result(engine, result, "vkReleasePerformanceConfigurationINTEL")
     for position in range(batch.count - 1, done - 1, -1):
         record = batch.records[position]
-        record.state = FOR_OWNER if batch.lane == &engine.owner else QUEUED
+        record.state = IN_COLLECT_QUEUE if batch.lane == &engine.collect_queue else QUEUED
         queue_push(&batch.lane.queue, record)
     for position in range(done):
         if position + 8 < done:
             prefetch(bucket(engine, batch.records[position + 8].handle))
-        if batch.lane == &engine.owner:
-            leave_owner_lane(engine, batch.records[position])
+        if batch.lane == &engine.collect_queue:
+            leave_collect_queue(engine, batch.records[position])
         destroyed += finish(engine, batch.records[position], end)
     batch.count = 0
     count_batch(engine, batch.lane, start, end, done)
@@ -316,7 +319,7 @@ cdef inline int32_t destroy_object(Engine* engine, Record* record) noexcept nogi
     cdef void* command = engine.destroy_commands[record.kind]
     cdef uint64_t pool
     invariant(not has_lock)
-    if record.kind == kinds.released:
+    if record.kind == kinds.performance_configuration:
         return (<HandleCommand>command)(engine.device, record.handle)
     if kinds.pool_of[record.kind] != ANY_KIND:  # Only one with an outbox comes this way.
         pool = (<Tracked*>record).outbox.pool
@@ -358,8 +361,8 @@ cdef size_t finish_tracked(Engine* engine, Tracked* tracked, uint64_t now) noexc
     point_set_clear(engine, &tracked.suspected_uses)
     invariant(tracked.uses.count == 0 and not is_held(tracked))
     tracked.record.state = GONE
-    if tracked.fate != DETACHED:
-        seal_fate(engine, tracked, DESTROYED)
+    if tracked.outcome != DETACHED:
+        set_outcome(engine, tracked, DESTROYED)
     while is_holder(tracked):
         drop_hold(engine, <Hold*>list_first(&tracked.holds))
     list_remove(&tracked.in_pool)
@@ -378,12 +381,12 @@ cdef void claim_lane(Engine* engine, Batch* batch, Lane* lane) noexcept nogil:
     list_append(&engine.batches, &batch.in_batches, batch)
     retain(&lane.ref)
     lane.busy = True
-    relist(engine, lane)
+    update_lane_lists(engine, lane)
 
 
 cdef void yield_lane(Engine* engine, Batch* batch) noexcept nogil:
     batch.lane.busy = False
-    relist(engine, batch.lane)
+    update_lane_lists(engine, batch.lane)
     release(engine, &batch.lane.ref)
     list_remove(&batch.in_batches)
     trim_storage(engine)
@@ -395,16 +398,16 @@ cdef size_t run_lane(Engine* engine, Lane* lane, Runner runner, uint64_t deadlin
     cdef size_t destroyed
     cdef uint64_t steps = engine.steps
     claim_lane(engine, &batch, lane)
-    if lane == &engine.owner:
-        fill_owner_batch(engine, &batch, runner)
+    if lane == &engine.collect_queue:
+        fill_collect_batch(engine, &batch, runner)
     else:
         fill_batch(engine, &batch, runner)
     if batch.count:
-        dispatch(engine)
+        wake_waiter(engine)
     destroyed = destroy_batch(engine, &batch, deadline)
     yield_lane(engine, &batch)
     if engine.steps != steps:
-        ring(engine, SETTLED)
-    if lane == &engine.owner and engine.owner_only_count:
-        ring(engine, WORK)
+        notify(engine, PROGRESS)
+    if lane == &engine.collect_queue and engine.collect_only_count:
+        notify(engine, WORK)
     return destroyed

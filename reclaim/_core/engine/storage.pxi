@@ -2,8 +2,8 @@
 
 cdef enum:
     # The kernel may take a moment to find a huge page, so only a flood is worth one.
-    FLOOD = 12_000
-    TRACKED_FLOOD = 2_000
+    MANY_RECORDS = 12_000
+    MANY_TRACKED = 2_000
     CHUNK_HEADER = 128
     NEIGHBOURS = 512
     SMALLEST_INDEX = 2048
@@ -41,25 +41,25 @@ cdef inline Record* chunk_records(Chunk* chunk) noexcept nogil:
 
 cdef void store_init(Store* store) noexcept nogil:
     list_init(&store.chunks)
-    list_init(&store.roomy)
+    list_init(&store.with_space)
 
 
-cdef inline Chunk* roomy_chunk(Store* store, size_t stride, bint is_flood) noexcept nogil:
-    cdef Chunk* chunk = <Chunk*>list_first(&store.roomy)
-    cdef size_t size = <size_t>HUGE_PAGE if is_flood else max(<size_t>CHUNK_BYTES, 4 * stride)
+cdef inline Chunk* chunk_with_space(Store* store, size_t stride, bint use_huge_page) noexcept nogil:
+    cdef Chunk* chunk = <Chunk*>list_first(&store.with_space)
+    cdef size_t size = <size_t>HUGE_PAGE if use_huge_page else max(<size_t>CHUNK_BYTES, 4 * stride)
     if chunk == NULL:
         chunk = <Chunk*>block_new(size, True)
         if chunk != NULL:
             chunk.bytes, chunk.capacity = size, (size - CHUNK_HEADER) // stride
             list_append(&store.chunks, &chunk.in_chunks, chunk)
-            list_append(&store.roomy, &chunk.in_roomy, chunk)
+            list_append(&store.with_space, &chunk.in_with_space, chunk)
     return chunk
 
 
 cdef inline Record* take_from(Chunk* chunk, size_t stride) noexcept nogil:
-    cdef Record* record = chunk.vacant
+    cdef Record* record = chunk.free_list
     if record != NULL:
-        chunk.vacant = record.next
+        chunk.free_list = record.next
         unpoison(record, stride)
     else:
         record = <Record*>(<char*>chunk_records(chunk) + chunk.touched * stride)
@@ -67,7 +67,7 @@ cdef inline Record* take_from(Chunk* chunk, size_t stride) noexcept nogil:
         chunk.touched += 1
     chunk.used += 1
     if chunk.used == chunk.capacity:
-        list_remove(&chunk.in_roomy)
+        list_remove(&chunk.in_with_space)
     return record
 
 
@@ -75,24 +75,26 @@ cdef inline bint return_to(Store* store, Chunk* chunk, Record* record) noexcept 
     """Returns whether the chunk should now go."""
     invariant(has_lock and chunk.used > 0)
     record.state = GONE
-    record.next = chunk.vacant
+    record.next = chunk.free_list
     poison(record, 4 * sizeof(uint64_t))
-    chunk.vacant = record
+    chunk.free_list = record
     chunk.used -= 1
-    if not listed(&chunk.in_roomy):
-        list_append(&store.roomy, &chunk.in_roomy, chunk)
+    if not listed(&chunk.in_with_space):
+        list_append(&store.with_space, &chunk.in_with_space, chunk)
     # The last roomy chunk stays, so that a steady trickle maps no memory.
-    return chunk.used == 0 and store.roomy.next != store.roomy.previous
+    return chunk.used == 0 and store.with_space.next != store.with_space.previous
 
 
 cdef void chunk_free(Chunk* chunk) noexcept nogil:
-    list_remove(&chunk.in_roomy)
+    list_remove(&chunk.in_with_space)
     list_remove(&chunk.in_chunks)
     block_free(chunk, chunk.bytes)
 
 
 cdef inline Record* record_new(Engine* engine) noexcept nogil:
-    cdef Chunk* chunk = roomy_chunk(&engine.store, sizeof(Record), engine.index_count > FLOOD)
+    cdef Chunk* chunk = chunk_with_space(
+        &engine.store, sizeof(Record), engine.index_count > MANY_RECORDS
+    )
     return NULL if chunk == NULL else take_from(chunk, sizeof(Record))
 
 
@@ -109,7 +111,9 @@ cdef inline Tracked* engine_new_tracked() noexcept nogil:
     global tracked_count
     cdef Tracked* tracked = NULL
     lock()
-    cdef Chunk* chunk = roomy_chunk(&tracked_store, sizeof(Tracked), tracked_count > TRACKED_FLOOD)
+    cdef Chunk* chunk = chunk_with_space(
+        &tracked_store, sizeof(Tracked), tracked_count > MANY_TRACKED
+    )
     if chunk != NULL:
         tracked = <Tracked*>take_from(chunk, sizeof(Tracked))
         tracked_count += 1
@@ -158,9 +162,9 @@ cdef void index_resize(Engine* engine, size_t size) noexcept nogil:
             prefetch(old[position + 16])
         while old[position] != NULL:
             record = old[position]
-            old[position] = record.chain
+            old[position] = record.next_in_bucket
             head = bucket(engine, record.handle)
-            record.chain = head[0]
+            record.next_in_bucket = head[0]
             head[0] = record
     block_free(old, old_size * sizeof(Record*))
 
@@ -171,9 +175,9 @@ cdef inline void index_reserve(Engine* engine, size_t more) noexcept nogil:
 
 
 cdef inline void trim_storage(Engine* engine) noexcept nogil:
-    cdef Chunk* spare = <Chunk*>list_first(&engine.store.roomy)
+    cdef Chunk* spare = <Chunk*>list_first(&engine.store.with_space)
     if spare != NULL and spare.used == 0 and spare.bytes == HUGE_PAGE:
-        if engine.index_count < FLOOD:
+        if engine.index_count < MANY_RECORDS:
             step_scans_past(engine, &spare.in_chunks)
             chunk_free(spare)
     if engine.index_size > SMALLEST_INDEX * 4 and engine.index_count < engine.index_size // 256:
@@ -187,7 +191,7 @@ cdef inline void index_add(Engine* engine, Record* record) noexcept nogil:
 
 cdef inline void index_add_at(Engine* engine, Record** head, Record* record) noexcept nogil:
     invariant(has_lock)
-    record.chain = head[0]
+    record.next_in_bucket = head[0]
     head[0] = record
     engine.index_count += 1
 
@@ -196,10 +200,10 @@ cdef inline void index_remove(Engine* engine, Record* record) noexcept nogil:
     cdef Record** place = bucket(engine, record.handle)
     while place[0] != NULL:
         if place[0] == record:
-            place[0] = record.chain
+            place[0] = record.next_in_bucket
             engine.index_count -= 1
             return
-        place = &place[0].chain
+        place = &place[0].next_in_bucket
 
 
 cdef inline bint owns_handle(Record* record) noexcept nogil:
@@ -212,14 +216,14 @@ cdef inline bint owns_handle(Record* record) noexcept nogil:
         ending = (<Pool*>record).ending
     if ending != NULL:
         state = load_flag(&ending.record.state)
-    return state != DYING and state != BARRIER_MARKER
+    return state != DYING and state != GUARD_MARKER
 
 
 cdef inline bint is_in_chain(Record* record, uint64_t handle) noexcept nogil:
     while record != NULL:
         if record.handle == handle and owns_handle(record):
             return True
-        record = record.chain
+        record = record.next_in_bucket
     return False
 
 
@@ -242,7 +246,7 @@ cdef Match find(Engine* engine, uint64_t handle, int kind) noexcept nogil:
                 match.marker = record
             else:
                 match.pending = record
-        record = record.chain
+        record = record.next_in_bucket
     return match
 
 
@@ -254,5 +258,5 @@ cdef Pool* find_pool(Engine* engine, uint64_t handle, int kind) noexcept nogil:
             if owns_handle(record) and (kind == SOME_POOL or record.kind in (kind, SOME_POOL)):
                 record.kind = record.kind if kind == SOME_POOL else kind
                 return <Pool*>record
-        record = record.chain
+        record = record.next_in_bucket
     return NULL

@@ -24,13 +24,13 @@ cdef Refusal engine_begin_submit(Engine* engine, Lane* lane, Submission* submiss
     cdef size_t position
     lock()
     cdef Refusal refusal = check_usable(engine, &submission.pins.members, submission.block)
-    if refusal.why == NO_OBJECTION:
+    if refusal.why == ACCEPTED:
         refusal = check_points(&submission.after)
-    if refusal.why == NO_OBJECTION and (lane.ending != NULL or not can_ask(engine, lane)):
-        refusal = refuse(CANNOT_ASK, 0)
+    if refusal.why == ACCEPTED and (lane.ending != NULL or not can_query(engine, lane)):
+        refusal = refuse(COUNTER_UNAVAILABLE, 0)
     if engine.forced:  # Every point counts as reached, so nothing would wait for this work.
         refusal = refuse(TOO_LATE, 0)
-    if refusal.why != NO_OBJECTION:
+    if refusal.why != ACCEPTED:
         unlock()
         return refusal
     for position in range(submission.pins.members.count):
@@ -47,7 +47,7 @@ cdef Refusal engine_begin_submit(Engine* engine, Lane* lane, Submission* submiss
 cdef void add_gpu_wait(
     Engine* engine, Lane* queue, Submission* submission, size_t position
 ) noexcept nogil:
-    cdef Use point = submission.after.items[position]
+    cdef Point point = submission.after.items[position]
     cdef Tracked* keeper = <Tracked*>submission.keepers.items[position]
     cdef SubmitInfo* work = &submission.work
     if point.lane.ended:
@@ -162,5 +162,5 @@ cdef void engine_end_submit(
         unpin(engine, member)
     lane.pins -= 1
     resume_ending(engine, lane)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()

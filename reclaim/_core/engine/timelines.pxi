@@ -11,7 +11,7 @@ cdef struct LaneStatus:
     bint failing
 
 
-cdef Objection engine_add_lane(
+cdef RefusalCause engine_add_lane(
     Engine* engine, Lane** wanted, Source source, uint64_t handle, bint is_new
 ) noexcept nogil:
     """Set up the lane that `wanted` points to, or point it to the one that has this handle.
@@ -19,7 +19,7 @@ cdef Objection engine_add_lane(
     In that case the caller gets a reference to its wrapper.
     """
     cdef Lane* lane = wanted[0]
-    cdef Objection objection = NO_OBJECTION
+    cdef RefusalCause cause = ACCEPTED
     cdef int kind = kinds.fence if source == FENCE else kinds.semaphore
     record_init(&lane.marker, handle, kind, LANE_MARKER, 0)
     lane.marker.lane = lane
@@ -28,7 +28,7 @@ cdef Objection engine_add_lane(
     list_init(&lane.busy_pools)
     list_init(&lane.idle_pools)
     lane.source = source
-    lane.is_own_submit = source != QUEUE
+    lane.app_submits_directly = source != QUEUE
     lane.highest_point = lane.highest_possible = 0 if source >= QUEUE else HIGHEST_VALUE
     lock()
     cdef Match match = find(engine, handle, kind)
@@ -36,9 +36,9 @@ cdef Objection engine_add_lane(
         end_lane(engine, match.marker.lane)
         match.marker = NULL
     if engine.phase == CLOSED:
-        objection = TOO_LATE
+        cause = TOO_LATE
     elif match.pending != NULL:
-        objection = NOT_USABLE
+        cause = NOT_USABLE
     elif match.marker != NULL and try_reference(match.marker.lane.ref.target):
         wanted[0] = match.marker.lane
     else:
@@ -52,7 +52,7 @@ cdef Objection engine_add_lane(
         if source == QUEUE:
             list_append(&engine.queues, &lane.in_queues, lane)
     unlock()
-    return objection
+    return cause
 
 
 cdef void engine_remove_lane(Engine* engine, Lane* lane) noexcept nogil:
@@ -71,7 +71,7 @@ cdef void engine_lanes(Engine* engine, Vector* found) noexcept nogil:
     lock()
     cdef Link* link = engine.lanes.next
     while link.item != NULL:
-        hand_out(found, &(<Lane*>link.item).ref)
+        push_reference(found, &(<Lane*>link.item).ref)
         link = link.next
     unlock()
 
@@ -104,7 +104,7 @@ cdef bint engine_is_failing(Engine* engine) noexcept nogil:
 cdef int32_t engine_read(Engine* engine, Lane* lane) noexcept nogil:
     lock()
     cdef int32_t result = read_counter(engine, lane)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()
     return result
 
@@ -112,14 +112,14 @@ cdef int32_t engine_read(Engine* engine, Lane* lane) noexcept nogil:
 cdef void engine_poll(Engine* engine) noexcept nogil:
     lock()
     read_wanted(engine, next_round(engine), True)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()
 
 
 cdef void engine_block(Engine* engine, Lane* lane, uint64_t value, uint64_t timeout) noexcept nogil:
     lock()
     await_counter(engine, lane, value, timeout)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()
 
 
@@ -132,7 +132,7 @@ cdef bint engine_block_if_few(
         engine.wait_count += 1
         await_counter(engine, lane, value, timeout)
         engine.wait_count -= 1
-        dispatch(engine)
+        wake_waiter(engine)
     cdef bint is_reached = value <= lane.completed
     unlock()
     return is_reached
@@ -144,35 +144,35 @@ cdef bint engine_signal(Engine* engine, Lane* lane, uint64_t value, int32_t* res
         type=SEMAPHORE_SIGNAL_INFO, next=NULL, semaphore=lane.marker.handle, value=value
     )
     lock()
-    cdef bint possible = engine.phase != CLOSED if lane.source == HOST else can_ask(engine, lane)
+    cdef bint possible = engine.phase != CLOSED if lane.source == HOST else can_query(engine, lane)
     if possible and lane.source == HOST:
-        publish(engine, lane, value)
+        set_completed(engine, lane, value)
     elif possible:
         begin_call(engine, lane)
         result[0] = engine.signal_semaphore(engine.device, &info)
         end_call(engine, lane)
         note_result(engine, result[0], "vkSignalSemaphore")
         read_counter(engine, lane)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()
     return possible
 
 
-cdef inline void note_handed(Lane* lane, uint64_t value) noexcept nogil:
+cdef inline void note_issued(Lane* lane, uint64_t value) noexcept nogil:
     """Needs no lock."""
-    cdef uint64_t highest = load_word(&lane.highest_handed)
-    while value > highest and not replace_word(&lane.highest_handed, highest, value):
-        highest = load_word(&lane.highest_handed)
+    cdef uint64_t highest = load_word(&lane.highest_issued)
+    while value > highest and not replace_word(&lane.highest_issued, highest, value):
+        highest = load_word(&lane.highest_issued)
 
 
 cdef uint64_t take_next_value(Lane* lane, uint64_t completed) noexcept nogil:
     """A value that no other thread gets, or 0 if none is left. Needs no lock."""
     cdef uint64_t highest
     while True:
-        highest = load_word(&lane.highest_handed)
+        highest = load_word(&lane.highest_issued)
         if max(highest, completed) == HIGHEST_VALUE:
             return 0
-        if replace_word(&lane.highest_handed, highest, max(highest, completed) + 1):
+        if replace_word(&lane.highest_issued, highest, max(highest, completed) + 1):
             return max(highest, completed) + 1
 
 
@@ -194,7 +194,7 @@ cdef bint engine_has_restarted(Engine* engine, Lane* lane) noexcept nogil:
     )
     if restarted:
         end_lane(engine, lane)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()
     return restarted
 
@@ -204,27 +204,27 @@ cdef void engine_drop_timeline(Engine* engine, Lane* lane, Tracked* semaphore) n
     lock()
     if load_flag(&semaphore.record.state) == LIVE and engine.phase == OPEN:
         lane.dropped = True
-        add_use(engine, semaphore, lane, load_word(&lane.highest_handed))
+        add_use(engine, semaphore, lane, load_word(&lane.highest_issued))
         if not semaphore.internal:
             cover_unrecorded_uses(engine, semaphore)
         claim_lane_of(engine, semaphore)
         begin_pending(engine, semaphore)
-        dispatch(engine)
+        wake_waiter(engine)
     unlock()
 
 
 cdef void engine_note_idle(Engine* engine, Lane* lane) noexcept nogil:
     """The user says that all submitted work is complete."""
     lock()
-    if lane.source == FENCE and lane.is_own_submit and not engine.lost:
-        publish(engine, lane, lane.highest_point)
+    if lane.source == FENCE and lane.app_submits_directly and not engine.lost:
+        set_completed(engine, lane, lane.highest_point)
     elif lane.highest_used > lane.completed:  # It may be for a present, or not submitted yet.
         read_counter(engine, lane)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()
 
 
-cdef void engine_settle_fence(Engine* engine, Lane* lane) noexcept nogil:
+cdef void engine_wait_for_fence_calls(Engine* engine, Lane* lane) noexcept nogil:
     """Let other threads leave their calls on a signalled fence, so that it can be reset."""
     lock()
     while lane.calls and not (on_waiter_thread or engine.forked):
@@ -234,7 +234,7 @@ cdef void engine_settle_fence(Engine* engine, Lane* lane) noexcept nogil:
     unlock()
 
 
-cdef void engine_settle(Engine* engine) noexcept nogil:
+cdef void engine_wait_for_driver_calls(Engine* engine) noexcept nogil:
     """Let other threads leave their last calls, so that the user may destroy a semaphore."""
     cdef uint64_t deadline = clock_ns() + WAIT_SLICE
     lock()

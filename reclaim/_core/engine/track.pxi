@@ -7,14 +7,14 @@ cdef struct Found:
     int pending_kind  # ANY_KIND if nothing is pending.
 
 cdef struct TrackedStatus:
-    Fate fate
+    Outcome outcome
     bint is_live
     bint is_pinned  # For another reason than a view.
     bint is_viewed
     bint is_waiting  # Retired, and its destroy has not begun, so no other object has its value.
 
 
-cdef inline Refusal refuse(Objection why, size_t position) noexcept nogil:
+cdef inline Refusal refuse(RefusalCause why, size_t position) noexcept nogil:
     return Refusal(why=why, position=position)
 
 
@@ -32,17 +32,17 @@ cdef Refusal check_usable(Engine* engine, Vector* objects, Recording* block) noe
             continue
         if block == NULL or engine.phase == CLOSED or not may_be_used(engine, tracked, block):
             return refuse(OTHER_NOT_USABLE, position)
-    return refuse(NO_OBJECTION, 0)
+    return refuse(ACCEPTED, 0)
 
 
 cdef Refusal check_points(Points* points) noexcept nogil:
     cdef size_t position
-    cdef Use point
+    cdef Point point
     for position in range(points.count):
         point = points.items[position]
         if point.lane.ended and point.value > point.lane.completed:
             return refuse(BEYOND_END, position)
-    return refuse(NO_OBJECTION, 0)
+    return refuse(ACCEPTED, 0)
 
 
 cdef inline void tracked_init(
@@ -62,7 +62,7 @@ cdef inline Refusal engine_track(
 ) noexcept nogil:
     """`is_created` says that `close` is waiting for the call that made it, and `held` is pinned."""
     cdef size_t position
-    cdef Refusal refusal = refuse(NO_OBJECTION, 0)
+    cdef Refusal refusal = refuse(ACCEPTED, 0)
     lock()
     if not is_created:
         refusal = check_usable(engine, held, block)
@@ -70,7 +70,7 @@ cdef inline Refusal engine_track(
             refusal = refuse(TOO_LATE, 0)
     if refusal.why != TOO_LATE and is_pool_retired(engine, tracked.pool):
         refusal = refuse(POOL_RETIRED, 0)
-    if refusal.why == NO_OBJECTION:
+    if refusal.why == ACCEPTED:
         tracked.record.state = LIVE
         tracked.submits_before = engine.submits_made
         retain(&tracked.ref)
@@ -81,7 +81,7 @@ cdef inline Refusal engine_track(
             count_live(engine, &tracked.record, 1)
         for position in range(held.count):
             add_hold(engine, tracked, <Tracked*>held.items[position])
-            note_if_sticky(engine, <Tracked*>held.items[position])
+            note_if_may_block(engine, <Tracked*>held.items[position])
     has_released[0] = engine.released != NULL
     unlock()
     return refusal
@@ -130,11 +130,11 @@ cdef inline TrackedStatus engine_tracked_status(Tracked* tracked) noexcept nogil
     lock()
     cdef uint8_t state = load_flag(&tracked.record.state)
     cdef TrackedStatus status = TrackedStatus(
-        fate=tracked.fate,
+        outcome=tracked.outcome,
         is_live=state == LIVE,
         is_pinned=tracked.pins > tracked.views,
         is_viewed=tracked.views > 0,
-        is_waiting=LIVE < state < DYING and tracked.fate == UNDECIDED,
+        is_waiting=LIVE < state < DYING and tracked.outcome == UNDECIDED,
     )
     unlock()
     return status
@@ -148,7 +148,7 @@ cdef Refusal engine_use(Engine* engine, Tracked* tracked, Points* after) noexcep
         drop_finished_recordings(engine)
     if not is_usable(engine, tracked):
         refusal = refuse(NOT_USABLE, 0)
-    elif after.given and refusal.why == NO_OBJECTION:
+    elif after.given and refusal.why == ACCEPTED:
         use_points(engine, tracked, after)
     elif not after.given and (tracked.used or covers_unrecorded_uses(engine)):
         cover_unrecorded_uses(engine, tracked)
@@ -166,13 +166,13 @@ cdef Refusal engine_hold(
     cdef Refusal refusal = check_usable(engine, held, block)
     if not is_usable(engine, holder):
         refusal = refuse(NOT_USABLE, 0)
-    while refusal.why == NO_OBJECTION and position < held.count:
+    while refusal.why == ACCEPTED and position < held.count:
         if leads_to(engine, <Tracked*>held.items[position], holder):
             refusal = refuse(CYCLE, position)
         position += 1
-    for position in range(held.count if refusal.why == NO_OBJECTION else 0):
+    for position in range(held.count if refusal.why == ACCEPTED else 0):
         add_hold(engine, holder, <Tracked*>held.items[position])
-        note_if_sticky(engine, <Tracked*>held.items[position])
+        note_if_may_block(engine, <Tracked*>held.items[position])
     unlock()
     return refusal
 
@@ -192,7 +192,7 @@ cdef Refusal engine_drop_holds(
     Engine* engine, Tracked* holder, Vector* held, Tracked* keeper
 ) noexcept nogil:
     """`engine_clear_holds` for the holds on `held`: all of them, or none."""
-    cdef Refusal refusal = refuse(NO_OBJECTION, 0)
+    cdef Refusal refusal = refuse(ACCEPTED, 0)
     cdef size_t position
     cdef Hold* hold
     lock()
@@ -201,7 +201,7 @@ cdef Refusal engine_drop_holds(
             refusal = refuse(NOT_HELD, position)
     if not is_usable(engine, holder):
         refusal = refuse(NOT_USABLE, 0)
-    if refusal.why == NO_OBJECTION and held.count:
+    if refusal.why == ACCEPTED and held.count:
         inherit_uses(engine, keeper, holder)
         for position in range(held.count):
             hold = find_hold(holder, <Tracked*>held.items[position])
@@ -218,24 +218,24 @@ cdef void retire_keeper(Engine* engine, Tracked* keeper) noexcept nogil:
         drop_finished_recordings(engine)
         cover_unrecorded_uses(engine, keeper)
     begin_pending(engine, keeper)
-    dispatch(engine)
+    wake_waiter(engine)
 
 
-cdef Objection engine_detach(Engine* engine, Tracked* tracked) noexcept nogil:
+cdef RefusalCause engine_detach(Engine* engine, Tracked* tracked) noexcept nogil:
     """It stays as a keeper of its holds. Also works after a `close` that left it alone."""
-    cdef Objection objection = NO_OBJECTION
+    cdef RefusalCause cause = ACCEPTED
     lock()
     if load_flag(&tracked.record.state) != LIVE or engine.forked:
-        objection = NOT_USABLE
+        cause = NOT_USABLE
     elif engine.phase != CLOSED and holds_a_callback(tracked):
-        objection = AWAITED
+        cause = AWAITED
     elif tracked.views:
-        objection = VIEWED
+        cause = VIEWED
     else:
         if is_counted(&tracked.record):
             count_live(engine, &tracked.record, -1)
         become_keeper(engine, tracked, DETACHED)
         retire_keeper(engine, tracked)
-        ring(engine, SETTLED)
+        notify(engine, PROGRESS)
     unlock()
-    return objection
+    return cause

@@ -7,7 +7,7 @@ cdef enum:
     SOME_POOL = 124  # A pool whose kind is not known yet.
     CALLBACK = 125
     KEEPER = 126  # Destroys nothing: keeps holds or a semaphore until its points are reached.
-    BARRIER = 127  # Counts the records of one point that are in the owner lane.
+    ORDER_GUARD = 127  # Counts the records of one point that are in the collect queue.
     KIND_SLOTS = 128
     ANY_KIND = -1
 
@@ -27,7 +27,7 @@ cdef struct KindFacts:
     int command_buffer
     int command_pool
     int descriptor_pool
-    int released  # Its destroy takes no allocator, and has a result.
+    int performance_configuration  # Its destroy takes no allocator, and has a result.
     int pool_of[KIND_SLOTS]  # ANY_KIND if it has no pool.
     bint host_only[KIND_SLOTS]
 
@@ -38,8 +38,8 @@ cdef enum State:
     LIVE
     QUEUED  # In its lane's queue.
     PARKED  # In no queue: waits for holders or pins, or in its outbox.
-    FOR_OWNER  # In the owner lane's queue.
-    FOR_POOL  # In its pool's queue.
+    IN_COLLECT_QUEUE  # In the collect queue's queue.
+    IN_POOL_QUEUE  # In its pool's queue.
     WITH_POOL  # Due, and goes when its retired pool does.
     TAKEN  # In a batch.
     DYING  # Its destroy has begun, so the driver may already have reused the handle value.
@@ -47,11 +47,11 @@ cdef enum State:
     # No objects: these let the index find a lane, a pool or a barrier by its key.
     LANE_MARKER
     POOL_MARKER
-    BARRIER_MARKER
+    GUARD_MARKER
 
-cdef enum Fate:
+cdef enum Outcome:
     UNDECIDED
-    GOING_EARLY  # `destroy_early` is in the driver with it.
+    DESTROYING_EARLY  # `destroy_early` is in the driver with it.
     DESTROYED
     DETACHED
 
@@ -67,14 +67,14 @@ cdef enum WarningState:
     WARNING_OUT
 
 cpdef enum Source:
-    NO_SOURCE  # Always reached: NOW and the owner lane.
+    NO_SOURCE  # Always reached: NOW and the collect queue.
     HOST
     SEMAPHORE
     QUEUE
     FENCE
 
 cpdef enum Topic:
-    SETTLED = 1  # Records were destroyed, or set aside.
+    PROGRESS = 1  # Records were destroyed, or set aside.
     WORK = 2  # There is something for `collect` to do.
     BACKLOG = 4  # The first object was retired, or the first thread or task began to wait.
     WANTED = 8  # There is a counter to poll, and no waiter thread to do it.
@@ -91,8 +91,8 @@ cpdef enum Goal:
     AN_ALLOCATION
 
 # Why an entry point refused. It has then changed nothing.
-cdef enum Objection:
-    NO_OBJECTION
+cdef enum RefusalCause:
+    ACCEPTED
     NOT_USABLE  # The object itself is not live, or the engine is closed.
     OTHER_NOT_USABLE  # The same, of one in a list.
     TOO_LATE  # The engine is closed, or is closing and takes no more.
@@ -106,10 +106,10 @@ cdef enum Objection:
     NOT_HELD
     VIEWED  # A view of the mapped memory is alive.
     NO_MEMORY
-    CANNOT_ASK  # The timeline has ended, or the device is lost.
+    COUNTER_UNAVAILABLE  # The timeline has ended, or the device is lost.
 
 cdef struct Refusal:
-    Objection why
+    RefusalCause why
     size_t position  # Of the object or point at fault, in its list.
 
 cdef struct Link:
@@ -135,7 +135,7 @@ cdef struct Record:
     uint64_t stamp  # When it was retired, in ns. Unique, so it also gives the order.
     uint64_t size
     Record* next  # In its queue.
-    Record* chain  # In its bucket of the index.
+    Record* next_in_bucket  # In its bucket of the index.
     Lane* lane
     Allocator* allocator
     float waited  # From retired to due, in ns. NOT_DUE while the point is unreached.
@@ -143,18 +143,18 @@ cdef struct Record:
     uint8_t kind
     uint8_t state
 
-cdef struct Use:
+cdef struct Point:
     Lane* lane
     uint64_t value
 
 # The `after` of a call.
 cdef struct Points:
-    Use* items
+    Point* items
     size_t count
     bint given  # False if it was left out.
 
 cdef struct PointSet:
-    Use* items
+    Point* items
     uint32_t count
     uint32_t capacity
 
@@ -222,7 +222,7 @@ cdef struct Tracked:
     uint32_t pins  # See pins.pxi. All open recordings together count as one.
     uint32_t views  # Those of its pins that are views of mapped memory.
     uint32_t live_holders  # Its holders that are live, or that a live holder or a view keeps.
-    Fate fate
+    Outcome outcome
     Pool* pool  # That it is freed into.
     Outbox* outbox
     Pool* ends_pool  # If it is a pool with children.
@@ -238,14 +238,14 @@ cdef struct Tracked:
     uint8_t used  # It has had a point.
     uint8_t was_held
     uint8_t is_keeper_of_close
-    uint8_t may_stick  # Since it was retired, it has needed more than the GPU and time.
+    uint8_t may_block_on_app  # Since it was retired, it has needed more than the GPU and time.
     uint8_t internal  # A semaphore or command pool of our own, left out of the statistics.
 
 # One point in the `after` of a submit.
 cdef struct GpuWait:
     Link in_queue
     uint64_t submit_value
-    Use point
+    Point point
 
 cdef struct HeapItem:
     uint64_t value
@@ -283,22 +283,22 @@ cdef struct Wait:
     uintptr_t loop  # Identifies its event loop. 0 if it blocks its thread.
     uint64_t since  # When it began to sleep.
     Link in_engine
-    Bell* bell
+    Notifier* notifier
     int topics  # That it listens for.
     Link in_topic[TOPICS]
-    Link in_fired
+    Link in_woken
     Link in_tracked
     Lane* lane
     uint64_t value
     uint64_t number  # Those for one value fire in the order in which they began.
     size_t place  # In its lane's heap, counted from 1. 0 if it is not there.
-    Line* line
+    WaitLine* line
     Link in_line
     int64_t rank  # The lowest goes first, among all lines for its goal.
     Reservation* reservation  # That it is in line for.
 
-# The waits for one goal of one event loop, or of all blocking threads. See lines.pxi.
-cdef struct Line:
+# The waits for one goal of one event loop, or of all blocking threads. See wait_lines.pxi.
+cdef struct WaitLine:
     Link in_engine
     Goal goal
     uintptr_t loop
@@ -306,7 +306,7 @@ cdef struct Line:
     size_t length
     Link* last_woken  # Where `engine_wake_behind` goes on.
     uint64_t asked_at  # When another line asked for a sign of life that has not come, or 0.
-    uint64_t patience  # How long that may take.
+    uint64_t reply_timeout  # How long that may take.
 
 # What one thread or task has reserved, and is waiting to reserve.
 cdef struct Account:
@@ -340,7 +340,7 @@ cdef struct Lane:
     uint64_t advanced_at  # When that last rose.
     uint64_t confirmed  # The highest value whose work is known not to have lost the device.
     uint64_t highest_used  # By a retire, a use or a submit.
-    uint64_t highest_handed  # Out as a Point. Atomic, and not under the lock.
+    uint64_t highest_issued  # Out as a Point. Atomic, and not under the lock.
     uint64_t highest_point  # `at` refuses more.
     uint64_t highest_possible  # A reading above this is nonsense.
     uint64_t number
@@ -363,14 +363,15 @@ cdef struct Lane:
     uint32_t awaiters  # Waits under way, reached or not.
     uint32_t pins  # Our submits that name its semaphore.
     uint32_t calls  # Threads inside a Vulkan call on its handle.
-    uint32_t barriers
+    uint32_t guards
     uint32_t failed_reads
     uint32_t failed_waits
     bint busy  # One thread at a time runs a lane, which keeps its order.
     bint ended
     bint dropped  # Its Timeline is gone, so `close` need not wait for unused points.
-    bint is_own_submit  # The user submits to it directly, so `close` cannot know all its uses.
-    bint all_for_owner  # A barrier found no memory, so the owner lane takes everything.
+    # The user submits to it directly, so `close` cannot know all its uses.
+    bint app_submits_directly
+    bint all_to_collect_queue  # A barrier found no memory, so the collect queue takes everything.
     int sample_count
     CounterSample samples[COUNTER_SAMPLES]
     Tally tally
@@ -382,15 +383,15 @@ cdef struct Pool:
     Link children
     Link in_due
     Tracked* ending
-    bint ownerless
+    bint is_stuck
     bint had_children
     bint cannot_free  # A descriptor pool that was made without the flag for it.
     bint freeing  # During `close` its own thread and the closer could otherwise both be at it.
 
 cdef struct Chunk:
     Link in_chunks
-    Link in_roomy
-    Record* vacant
+    Link in_with_space
+    Record* free_list
     size_t used
     size_t touched
     size_t capacity
@@ -399,7 +400,7 @@ cdef struct Chunk:
 # Chunks of records of one size.
 cdef struct Store:
     Link chunks
-    Link roomy
+    Link with_space
 
 cdef struct Batch:
     Link in_batches
@@ -409,12 +410,12 @@ cdef struct Batch:
     Record* records[BATCH_SIZE]
 
 # Wakes one thread or event loop, when one of its topics is rung or one of its waits fires.
-cdef struct Bell:
+cdef struct Notifier:
     Link in_topic[TOPICS]
     Link waits[TOPICS]  # That listen for each topic. All its waits listen for TROUBLE.
-    Link fired
-    int rung
-    bint is_sounding
+    Link woken
+    int notified_topics
+    bint is_awake
     int64_t descriptor  # An event loop's pipe, or NO_PIPE for a thread that waits on `condition`.
     Condition condition
 
@@ -471,11 +472,11 @@ cdef struct Engine:
     Phase phase
     uint8_t paused  # No destroy may begin. Batches read it without the lock.
     uintptr_t closer  # The thread that is closing.
-    size_t stragglers  # How many more objects it will take from other threads.
+    size_t late_allowance  # How many more objects it will take from other threads.
     bint forked
     bint lost
     bint forced  # Every point counts as reached.
-    bint tagged  # The user has given a point that no Queue gave out.
+    bint has_direct_submit_points  # The user has given a point that no Queue gave out.
     bint thread_safe_allocators
     bint assume_in_use
     bint has_had_block
@@ -501,7 +502,7 @@ cdef struct Engine:
     Link unwatched  # Those of them for which no waiter will wake in time.
     Link due_pools
     Link batches
-    Link bells[TOPICS]
+    Link notifiers[TOPICS]
     Link waits  # The user's that have begun to sleep, oldest first.
     Link lines
     Link reservations  # The granted ones.
@@ -516,11 +517,11 @@ cdef struct Engine:
     PyRef* released
     size_t wait_count  # With the threads in `engine_block_if_few`, which are not listed.
     size_t wanted_count
-    size_t owner_only_count
-    bint owner_lane_missed  # A `collect` found it busy, and must hear of what is left.
+    size_t collect_only_count
+    bint collect_queue_missed  # A `collect` found it busy, and must hear of what is left.
     uint64_t outstanding  # Retired and not destroyed, keepers aside.
     uint64_t pending_bytes
-    uint64_t sticky_bytes  # Those of them that may stick.
+    uint64_t may_block_bytes  # Those of them that may stick.
     uint64_t held_bytes  # Those of them that a live holder or a view keeps.
     uint64_t live_bytes
     uint64_t reserved_bytes
@@ -541,7 +542,7 @@ cdef struct Engine:
     bint threads_wanted
     bint waking  # A thread is on its way to take the next job.
     bint polling
-    bint napping  # A thread will look for ready lanes in a moment, unasked.
+    bint in_burst_sleep  # A thread will look for ready lanes in a moment, unasked.
     Condition work
     int max_watchers
     int watchers
@@ -558,5 +559,5 @@ cdef struct Engine:
     uint64_t trace_count
 
     Lane now
-    Lane owner
+    Lane collect_queue
     Tally tallies[KIND_SLOTS]

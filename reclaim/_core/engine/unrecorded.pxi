@@ -81,7 +81,7 @@ cdef void check_suspected_uses(Engine* engine, Tracked* tracked) noexcept nogil:
     cdef PointSet suspected = tracked.suspected_uses
     cdef bint running = False
     cdef uint32_t position
-    cdef Use use
+    cdef Point use
     memset(&tracked.suspected_uses, 0, sizeof(PointSet))
     engine.steps += 1
     tracked.pins += 1
@@ -92,12 +92,12 @@ cdef void check_suspected_uses(Engine* engine, Tracked* tracked) noexcept nogil:
         running |= not reached(engine, use.lane, use.value)
     point_set_clear(engine, &suspected)
     tracked.pins -= 1
-    if not running or engine.warning == WARNING_OUT or tracked.fate != UNDECIDED:
+    if not running or engine.warning == WARNING_OUT or tracked.outcome != UNDECIDED:
         return
     pin(&engine.kept_for_warning, tracked)
     if engine.warning == NO_WARNING:
         engine.warning, engine.to_warn_of = WARNING_DUE, tracked
-        ring(engine, TROUBLE)
+        notify(engine, TROUBLE)
 
 
 cdef Tracked* engine_begin_warning(Engine* engine) noexcept nogil:
@@ -114,5 +114,5 @@ cdef void engine_end_warning(Engine* engine) noexcept nogil:
     engine.warning = WARNING_OUT
     unpin_all(engine, &engine.kept_for_warning.members)
     vector_clear(&engine.kept_for_warning.members)
-    dispatch(engine)
+    wake_waiter(engine)
     unlock()

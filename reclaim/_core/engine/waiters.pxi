@@ -4,18 +4,18 @@
 # timeline, and one so that polling goes on during a slow destroy.
 
 cdef enum:
-    NAP = 200_000
+    BURST_SLEEP = 200_000
 
 
 cdef inline bint has_unwatched(Engine* engine) noexcept nogil:
     return list_first(&engine.unwatched) != NULL and not engine.lost
 
 
-cdef inline void dispatch(Engine* engine) noexcept nogil:
+cdef inline void wake_waiter(Engine* engine) noexcept nogil:
     """Wake or start a thread if a job has none."""
     if not engine.threads_wanted or engine.waking or engine.paused:
         return
-    if list_first(&engine.ready) == NULL or engine.napping:
+    if list_first(&engine.ready) == NULL or engine.in_burst_sleep:
         if not has_unwatched(engine) or (engine.polling and engine.watchers >= engine.max_watchers):
             return
     if engine.idle_threads:
@@ -46,7 +46,7 @@ cdef void* run_waiter(void* argument) noexcept nogil:
     cdef Engine* engine = <Engine*>argument
     cdef Lane* ready
     cdef bint must_poll, in_burst = False
-    cdef uint64_t parked_at
+    cdef uint64_t slept_at
     global on_waiter_thread
     on_waiter_thread = True
     name_waiter_thread()
@@ -58,37 +58,37 @@ cdef void* run_waiter(void* argument) noexcept nogil:
             engine.watchers >= engine.max_watchers and has_unwatched(engine) and not engine.polling
         )
         if engine.paused:
-            park(engine, NEVER)
+            sleep_until(engine, NEVER)
         elif must_poll and clock_ns() >= engine.next_poll:
             poll(engine)
         elif ready != NULL:
             run_lane(engine, ready, WAITER, NEVER)
         elif must_poll:
             engine.polling = True
-            park(engine, engine.next_poll)
+            sleep_until(engine, engine.next_poll)
             engine.polling = False
         elif has_unwatched(engine) and engine.watchers < engine.max_watchers:
             watch(engine)
-        elif in_burst and not engine.napping:
+        elif in_burst and not engine.in_burst_sleep:
             # Waking a thread for each of a run of retires would cost far more than the destroys.
-            engine.napping = True
-            park(engine, clock_ns() + NAP)
-            engine.napping = False
+            engine.in_burst_sleep = True
+            sleep_until(engine, clock_ns() + BURST_SLEEP)
+            engine.in_burst_sleep = False
             in_burst = list_first(&engine.ready) != NULL
         else:
-            parked_at = clock_ns()
-            park(engine, NEVER)
-            in_burst = list_first(&engine.ready) != NULL and clock_ns() - parked_at < NAP
+            slept_at = clock_ns()
+            sleep_until(engine, NEVER)
+            in_burst = list_first(&engine.ready) != NULL and clock_ns() - slept_at < BURST_SLEEP
     unlock()
     end_thread_state()
     lock()
     engine.running_threads -= 1
-    ring(engine, TROUBLE)
+    notify(engine, TROUBLE)
     unlock()
     return NULL
 
 
-cdef void park(Engine* engine, uint64_t until) noexcept nogil:
+cdef void sleep_until(Engine* engine, uint64_t until) noexcept nogil:
     engine.idle_threads += 1
     if until == NEVER:
         condition_wait(&engine.work)
@@ -110,19 +110,19 @@ cdef void watch(Engine* engine) noexcept nogil:
     retain(&lane.ref)
     list_append(lane.watches.next, &watched.in_lane, &watched)  # First: no other is as low.
     engine.watchers += 1
-    relist(engine, lane)
-    dispatch(engine)
+    update_lane_lists(engine, lane)
+    wake_waiter(engine)
     await_counter(engine, lane, watched.value, WAIT_SLICE)
     engine.watchers -= 1
     list_remove(&watched.in_lane)
-    relist(engine, lane)
+    update_lane_lists(engine, lane)
     release(engine, &lane.ref)
 
 
 cdef void poll(Engine* engine) noexcept nogil:
     cdef uint64_t start = clock_ns(), end
     engine.polling = True
-    dispatch(engine)
+    wake_waiter(engine)
     read_wanted(engine, next_round(engine), False)
     engine.polling = False
     end = clock_ns()
@@ -130,7 +130,7 @@ cdef void poll(Engine* engine) noexcept nogil:
     engine.next_poll = end + max(engine.poll_interval, min(8 * (end - start), <uint64_t>WAIT_SLICE))
 
 
-cdef void dismiss_waiters(Engine* engine) noexcept nogil:
+cdef void tell_waiters_to_exit(Engine* engine) noexcept nogil:
     engine.threads_wanted = False
     if not engine.forked:
         condition_broadcast(&engine.work)

@@ -3,18 +3,18 @@
 # All that a wait has in the engine goes in the one call `engine_end_wait`, so Ctrl-C cannot leave a
 # part of it behind. The engine has no reference to a wait, and so keeps no task or loop alive.
 
-cdef inline void list_as_fired(Wait* wait) noexcept nogil:
-    if not listed(&wait.in_fired):
-        list_append(&wait.bell.fired, &wait.in_fired, wait)
+cdef inline void list_as_woken(Wait* wait) noexcept nogil:
+    if not listed(&wait.in_woken):
+        list_append(&wait.notifier.woken, &wait.in_woken, wait)
 
 
-cdef inline void fire(Engine* engine, Wait* wait) noexcept nogil:
-    if wait.bell != NULL:
-        list_as_fired(wait)
-        sound(engine, wait.bell)
+cdef inline void wake_wait(Engine* engine, Wait* wait) noexcept nogil:
+    if wait.notifier != NULL:
+        list_as_woken(wait)
+        wake_notifier(engine, wait.notifier)
 
 
-cdef bint hand_out_wait(Vector* found, Wait* wait) noexcept nogil:
+cdef bint push_wait_reference(Vector* found, Wait* wait) noexcept nogil:
     """Leaves out a wait whose last reference has just gone. Returns False if there is no memory."""
     if not vector_push(found, wait.wrapper):
         return False
@@ -23,14 +23,14 @@ cdef bint hand_out_wait(Vector* found, Wait* wait) noexcept nogil:
     return True
 
 
-cdef void engine_fire(Engine* engine, Wait* wait) noexcept nogil:
+cdef void engine_wake_wait(Engine* engine, Wait* wait) noexcept nogil:
     lock()
-    fire(engine, wait)
+    wake_wait(engine, wait)
     unlock()
 
 
-cdef bint engine_listen(Engine* engine, Wait* wait, Bell* bell, int topics) noexcept nogil:
-    """Call before each sleep, with the same bell.
+cdef bint engine_listen(Engine* engine, Wait* wait, Notifier* notifier, int topics) noexcept nogil:
+    """Call before each sleep, with the same notifier.
 
     Returns whether the wait may have missed something, so that it must look once more.
     """
@@ -42,11 +42,11 @@ cdef bint engine_listen(Engine* engine, Wait* wait, Bell* bell, int topics) noex
     topics |= TROUBLE
     if wait.goal >= A_POINT and not listed(&wait.in_engine):
         if list_first(&engine.waits) == NULL:
-            ring(engine, BACKLOG)
+            notify(engine, BACKLOG)
         wait.since = recent_clock_ns()
         list_append(&engine.waits, &wait.in_engine, wait)
         engine.wait_count += 1
-    wait.bell = bell
+    wait.notifier = notifier
     cdef bint has_new_topics = (topics & ~wait.topics) != 0
     set_topics(engine, wait, topics)
     unlock()
@@ -59,7 +59,7 @@ cdef void engine_waits(Engine* engine, uint64_t before, Vector* found) noexcept 
     cdef Link* link = engine.waits.next
     while link.item != NULL and (<Wait*>link.item).since <= before and not engine.forked:
         if last_progress(engine, <Wait*>link.item) <= before:
-            hand_out_wait(found, <Wait*>link.item)
+            push_wait_reference(found, <Wait*>link.item)
         link = link.next
     unlock()
 
@@ -87,9 +87,9 @@ cdef bint engine_wait_for_value(
         retain(&lane.ref)
         lane.awaiters += 1
         if not is_reached:
-            settle_in_heap(&lane.waits, lane.waits.count, wait)
-            relist(engine, lane)
-            dispatch(engine)
+            sift_in_heap(&lane.waits, lane.waits.count, wait)
+            update_lane_lists(engine, lane)
+            wake_waiter(engine)
     unlock()
     return has_room
 
@@ -104,29 +104,29 @@ cdef void engine_wait_for_destroy(Wait* wait, Tracked* tracked) noexcept nogil:
 cdef void engine_end_wait(Engine* engine, Wait* wait) noexcept nogil:
     lock()
     cdef Lane* lane = wait.lane
-    if wait.bell != NULL:
+    if wait.notifier != NULL:
         set_topics(engine, wait, 0)
-    wait.bell, wait.lane = NULL, NULL
+    wait.notifier, wait.lane = NULL, NULL
     engine.wait_count -= listed(&wait.in_engine)
     list_remove(&wait.in_engine)
     leave_line(engine, wait)
-    list_remove(&wait.in_fired)
+    list_remove(&wait.in_woken)
     list_remove(&wait.in_tracked)
     if lane != NULL:
         leave_heap(&lane.waits, wait)
         lane.awaiters -= 1
-        relist(engine, lane)
+        update_lane_lists(engine, lane)
         if lane.awaiters == 0:
             resume_ending(engine, lane)
-        dispatch(engine)
+        wake_waiter(engine)
         release(engine, &lane.ref)
     unlock()
 
 
-cdef inline void seal_fate(Engine* engine, Tracked* tracked, Fate fate) noexcept nogil:
-    tracked.fate = fate
+cdef inline void set_outcome(Engine* engine, Tracked* tracked, Outcome outcome) noexcept nogil:
+    tracked.outcome = outcome
     while list_first(&tracked.waits) != NULL:
-        fire(engine, <Wait*>list_first(&tracked.waits))
+        wake_wait(engine, <Wait*>list_first(&tracked.waits))
         list_remove(tracked.waits.next)
 
 
@@ -135,9 +135,9 @@ cdef inline uint64_t lowest_awaited(Lane* lane) noexcept nogil:
     return wait_at(&lane.waits, 1).value if lane.waits.count else 0
 
 
-cdef void fire_up_to(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
+cdef void wake_waits_up_to(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
     while 0 < lowest_awaited(lane) <= value:
-        fire(engine, wait_at(&lane.waits, 1))
+        wake_wait(engine, wait_at(&lane.waits, 1))
         leave_heap(&lane.waits, wait_at(&lane.waits, 1))
 
 
@@ -145,7 +145,7 @@ cdef inline Wait* wait_at(Vector* heap, size_t place) noexcept nogil:
     return <Wait*>heap.items[place - 1]
 
 
-cdef inline bint fires_before(Wait* a, Wait* b) noexcept nogil:
+cdef inline bint wakes_before(Wait* a, Wait* b) noexcept nogil:
     return a.value < b.value or (a.value == b.value and a.number < b.number)
 
 
@@ -154,17 +154,17 @@ cdef inline void put_wait(Vector* heap, size_t place, Wait* wait) noexcept nogil
     wait.place = place
 
 
-cdef void settle_in_heap(Vector* heap, size_t hole, Wait* wait) noexcept nogil:
+cdef void sift_in_heap(Vector* heap, size_t hole, Wait* wait) noexcept nogil:
     """Put `wait` in the hole, or as far above or below it as the order needs."""
     cdef size_t child
-    while hole > 1 and fires_before(wait, wait_at(heap, hole // 2)):
+    while hole > 1 and wakes_before(wait, wait_at(heap, hole // 2)):
         put_wait(heap, hole, wait_at(heap, hole // 2))
         hole //= 2
     while 2 * hole <= heap.count:
         child = 2 * hole
-        if child < heap.count and fires_before(wait_at(heap, child + 1), wait_at(heap, child)):
+        if child < heap.count and wakes_before(wait_at(heap, child + 1), wait_at(heap, child)):
             child += 1
-        if not fires_before(wait_at(heap, child), wait):
+        if not wakes_before(wait_at(heap, child), wait):
             break
         put_wait(heap, hole, wait_at(heap, child))
         hole = child
@@ -178,7 +178,7 @@ cdef void leave_heap(Vector* heap, Wait* wait) noexcept nogil:
     last = wait_at(heap, heap.count)
     heap.count -= 1
     if last != wait:
-        settle_in_heap(heap, wait.place, last)
+        sift_in_heap(heap, wait.place, last)
     wait.place = 0
     if heap.count == 0:
         vector_clear(heap)

@@ -4,97 +4,99 @@
 # the application, to let go of a live holder or a view, end a recording or give a pool a new owner.
 # A look goes from the oldest object on and stops once it knows, so it seldom sees more than a few.
 
-cdef struct Look:
-    Search asked
+cdef struct StuckSearch:
+    Search visited
     Search stuck
 
 
-cdef bint engine_has_movable(
-    Engine* engine, Watermark* watermark, Vector* ownerless
+cdef bint engine_any_needs_only_gpu(
+    Engine* engine, Watermark* watermark, Vector* stuck_pools
 ) noexcept nogil:
     """Whether an object below the watermark is movable; without one, any object."""
     cdef uint64_t stuck = 0, newest = NEVER if watermark == NULL else watermark.stamp
     cdef bint found = False
     lock()
-    cdef Look look = begin_look(engine, ownerless)
+    cdef StuckSearch search = begin_stuck_search(engine, stuck_pools)
     cdef Tracked* tracked = <Tracked*>list_first(&engine.retired)
     while tracked != NULL and tracked.record.stamp <= newest and not found:
         if tracked.record.kind != KEEPER:
-            found = not is_stuck(engine, &look, tracked)
+            found = not is_stuck(engine, &search, tracked)
             stuck += 1
         tracked = <Tracked*>tracked.in_engine.next.item
     if not found and watermark == NULL:  # What is left over is bare, and so movable.
         found = engine.outstanding > stuck
     elif not found:
         found = has_more_below(engine, watermark, stuck)
-    mark_ownerless(ownerless, False)
+    mark_stuck_pools(stuck_pools, False)
     unlock()
     return found
 
 
-cdef bint has_movable_bytes(Engine* engine, uint64_t most, Vector* ownerless) noexcept nogil:
+cdef bint gpu_only_bytes_exceed(Engine* engine, uint64_t most, Vector* stuck_pools) noexcept nogil:
     """Whether the movable objects come to more than `most` bytes."""
-    cdef Look look = begin_look(engine, ownerless)
+    cdef StuckSearch search = begin_stuck_search(engine, stuck_pools)
     cdef Tracked* tracked = <Tracked*>list_first(&engine.retired)
-    cdef uint64_t at_most = engine.pending_bytes, at_least = at_most - engine.sticky_bytes
+    cdef uint64_t at_most = engine.pending_bytes, at_least = at_most - engine.may_block_bytes
     while tracked != NULL and at_least <= most < at_most:
-        if tracked.may_stick and tracked.record.kind != KEEPER:
-            if is_stuck(engine, &look, tracked):
+        if tracked.may_block_on_app and tracked.record.kind != KEEPER:
+            if is_stuck(engine, &search, tracked):
                 at_most -= tracked.record.size
             else:
                 at_least += tracked.record.size
         tracked = <Tracked*>tracked.in_engine.next.item
-    mark_ownerless(ownerless, False)
+    mark_stuck_pools(stuck_pools, False)
     return at_most > most
 
 
-cdef inline void note_if_sticky(Engine* engine, Tracked* tracked) noexcept nogil:
+cdef inline void note_if_may_block(Engine* engine, Tracked* tracked) noexcept nogil:
     """Call as it is retired, and whenever a retired object gets a pin or a holder."""
-    if tracked.may_stick or tracked.record.size == 0 or tracked.record.state == LIVE:
+    if tracked.may_block_on_app or tracked.record.size == 0 or tracked.record.state == LIVE:
         return
-    tracked.may_stick = (
+    tracked.may_block_on_app = (
         is_held(tracked)
         or tracked.pins > 0
         or tracked.pool != NULL
         or tracked.outbox != NULL
         or tracked.ends_lane != NULL
     )
-    if tracked.may_stick:
-        engine.sticky_bytes += tracked.record.size
+    if tracked.may_block_on_app:
+        engine.may_block_bytes += tracked.record.size
 
 
-cdef Look begin_look(Engine* engine, Vector* ownerless) noexcept nogil:
-    mark_ownerless(ownerless, True)
-    return Look(asked=search_new(engine, True), stuck=search_new(engine, False))
+cdef StuckSearch begin_stuck_search(Engine* engine, Vector* stuck_pools) noexcept nogil:
+    mark_stuck_pools(stuck_pools, True)
+    return StuckSearch(visited=search_new(engine, True), stuck=search_new(engine, False))
 
 
-cdef void mark_ownerless(Vector* pools, bint ownerless) noexcept nogil:
+cdef void mark_stuck_pools(Vector* pools, bint is_stuck) noexcept nogil:
     cdef size_t position
     for position in range(pools.count):
-        (<Pool*>pools.items[position]).ownerless = ownerless
+        (<Pool*>pools.items[position]).is_stuck = is_stuck
 
 
-cdef bint is_stuck(Engine* engine, Look* look, Tracked* tracked) noexcept nogil:
-    if is_kept_waiting(engine, look, tracked):
+cdef bint is_stuck(Engine* engine, StuckSearch* search, Tracked* tracked) noexcept nogil:
+    if is_kept_waiting(engine, search, tracked):
         return True
     if tracked.pool == NULL or tracked.pool.ending == NULL:
         return False
-    return is_kept_waiting(engine, look, tracked.pool.ending)
+    return is_kept_waiting(engine, search, tracked.pool.ending)
 
 
-cdef bint is_kept_waiting(Engine* engine, Look* look, Tracked* tracked) noexcept nogil:
+cdef bint is_kept_waiting(Engine* engine, StuckSearch* search, Tracked* tracked) noexcept nogil:
     """Whether it or a holder, direct or not, waits for the application.
 
     The marks stay, so one look follows each hold at most twice.
     """
-    cdef Tracked* above = tracked
-    while above != NULL:
-        if above.visit != look.asked.visit and above.visit != look.stuck.visit:
-            search_add(&look.stuck if waits_for_application(engine, above) else &look.asked, above)
-        above = search_step(&look.asked)
-    while search_next(&look.stuck) != NULL:
+    cdef Tracked* current = tracked
+    while current != NULL:
+        if current.visit != search.visited.visit and current.visit != search.stuck.visit:
+            search_add(
+                &search.stuck if waits_for_application(engine, current) else &search.visited, current
+            )
+        current = search_step(&search.visited)
+    while search_next(&search.stuck) != NULL:
         pass
-    return tracked.visit == look.stuck.visit
+    return tracked.visit == search.stuck.visit
 
 
 cdef bint waits_for_application(Engine* engine, Tracked* tracked) noexcept nogil:
@@ -106,8 +108,8 @@ cdef bint waits_for_application(Engine* engine, Tracked* tracked) noexcept nogil
         return True
     if state == PARKED and waits_in_outbox(engine, tracked):
         return True
-    if state == FOR_POOL:
-        return tracked.pool.ownerless
+    if state == IN_POOL_QUEUE:
+        return tracked.pool.is_stuck
     if state == QUEUED and tracked.ends_lane == record.lane and record.lane.dropped:
         # Nothing says that the points of a dropped timeline were ever submitted.
         return record.value > record.lane.highest_used and not reached(

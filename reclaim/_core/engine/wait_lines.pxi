@@ -4,8 +4,8 @@
 # is closed, stopped or blocked holds up only its own tasks.
 
 cdef enum:
-    FIRST_PATIENCE = 100_000_000
-    MOST_PATIENCE = 800_000_000
+    FIRST_REPLY_TIMEOUT = 100_000_000
+    LONGEST_REPLY_TIMEOUT = 800_000_000
 
 
 cdef bint engine_join_line(
@@ -22,7 +22,7 @@ cdef bint engine_join_line(
 cdef bint engine_join_closers(Engine* engine, Wait* wait) noexcept nogil:
     """One thread closes at a time. It goes first again, as with a re-entrant lock."""
     lock()
-    cdef Line* line = find_line(engine, A_TURN_TO_CLOSE, 0)
+    cdef WaitLine* line = find_line(engine, A_TURN_TO_CLOSE, 0)
     cdef int64_t rank = next_rank(engine)
     if line != NULL and first_in(line).thread == wait.thread:
         rank = -rank
@@ -37,7 +37,7 @@ cdef inline int64_t next_rank(Engine* engine) noexcept nogil:
     return engine.waits_begun
 
 
-cdef inline Wait* first_in(Line* line) noexcept nogil:
+cdef inline Wait* first_in(WaitLine* line) noexcept nogil:
     return <Wait*>list_first(&line.waits)
 
 
@@ -52,24 +52,24 @@ cdef bint engine_is_behind_in_line(Wait* wait) noexcept nogil:
     return is_behind
 
 
-cdef Line* find_line(Engine* engine, Goal goal, uintptr_t loop) noexcept nogil:
+cdef WaitLine* find_line(Engine* engine, Goal goal, uintptr_t loop) noexcept nogil:
     cdef Link* link = engine.lines.next
     while link.item != NULL:
-        if (<Line*>link.item).goal == goal and (<Line*>link.item).loop == loop:
+        if (<WaitLine*>link.item).goal == goal and (<WaitLine*>link.item).loop == loop:
             break
         link = link.next
-    return <Line*>link.item
+    return <WaitLine*>link.item
 
 
 cdef bint join_line(
     Engine* engine, Wait* wait, Goal goal, uintptr_t loop, int64_t rank
 ) noexcept nogil:
-    cdef Line* line = find_line(engine, goal, loop)
+    cdef WaitLine* line = find_line(engine, goal, loop)
     if line == NULL:
-        line = <Line*>calloc(1, sizeof(Line))
+        line = <WaitLine*>calloc(1, sizeof(WaitLine))
         if line == NULL:
             return False
-        line.goal, line.loop, line.patience = goal, loop, FIRST_PATIENCE
+        line.goal, line.loop, line.reply_timeout = goal, loop, FIRST_REPLY_TIMEOUT
         list_init(&line.waits)
         line.last_woken = &line.waits
         list_append(&engine.lines, &line.in_engine, line)
@@ -89,7 +89,7 @@ cdef void engine_leave_line(Engine* engine, Wait* wait) noexcept nogil:
 
 
 cdef void leave_line(Engine* engine, Wait* wait) noexcept nogil:
-    cdef Line* line = wait.line
+    cdef WaitLine* line = wait.line
     if line == NULL:
         return
     cdef bint was_first = first_in(line) == wait
@@ -102,7 +102,7 @@ cdef void leave_line(Engine* engine, Wait* wait) noexcept nogil:
         list_remove(&line.in_engine)
         free(line)
     elif was_first:
-        fire(engine, first_in(line))
+        wake_wait(engine, first_in(line))
     if wait.reservation != NULL:
         stop_waiting_for_room(engine, wait)
 
@@ -110,12 +110,12 @@ cdef void leave_line(Engine* engine, Wait* wait) noexcept nogil:
 cdef size_t engine_wake_behind(Engine* engine, Wait* wait, size_t most) noexcept nogil:
     """Fire up to `most` of the waits behind the first, in rotation. Returns how many there are."""
     lock()
-    cdef Line* line = wait.line
+    cdef WaitLine* line = wait.line
     cdef size_t behind = line.length - 1, left = min(most, behind)
     while left:
         line.last_woken = line.last_woken.next
         if line.last_woken.item != NULL and line.last_woken.item != <void*>first_in(line):
-            fire(engine, <Wait*>line.last_woken.item)
+            wake_wait(engine, <Wait*>line.last_woken.item)
             left -= 1
     unlock()
     return behind
