@@ -24,11 +24,13 @@ cdef int defer_general(ResourceBase resource, object after) except -1:
     if isinstance(after, ResourceBase):
         after = (after,)
     if is_non_string_iterable(after):
-        after = list(after)
-        for each in after:
-            if isinstance(each, ResourceBase):
-                holders.append(own_resource(engine_ref, each))
-        after = [each for each in after if not isinstance(each, ResourceBase)]
+        points = []
+        for item in list(after):
+            if isinstance(item, ResourceBase):
+                holders.append(own_resource(engine_ref, item))
+            else:
+                points.append(item)
+        after = points
     resource.name = callback_name(resource.payload)
     return retire_resources(
         engine_ref, [resource], read_after(engine_ref, after), 0, False, holders

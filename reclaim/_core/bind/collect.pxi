@@ -16,8 +16,8 @@ cdef inline object collect(EngineRef engine_ref, object budget):
             return state.destroyed
     elif needs == NOTHING_TO_DO and not engine_ref.callback_errors:
         return 0
-    cdef CollectPass rest = CollectPass(engine_ref, None)
-    rest.state = state
+    cdef CollectPass rest = CollectPass.__new__(CollectPass)  # `__init__` would begin a new pass.
+    rest.engine_ref, rest.state = engine_ref, state
     return engine_ref.runtime.finish_collect(rest, budget)
 
 
@@ -46,7 +46,7 @@ cdef class CollectPass:
     cdef Pass state
     cdef EngineRef engine_ref
 
-    def __cinit__(self, EngineRef engine_ref not None, budget):
+    def __init__(self, EngineRef engine_ref not None, budget):
         self.engine_ref, self.state = engine_ref, pass_with(budget)
         engine_begin_pass(engine_ref.engine, &self.state)
 
