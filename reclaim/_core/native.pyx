@@ -3,7 +3,8 @@
 """The compiled core: the engine, and the Python objects that stand for its parts.
 
 Start at engine/engine.pxi. The files in bind/ read arguments, call the engine's entry points and
-word their refusals. They never take the lock. It is one module, so that `retire` is inlined.
+turn their refusals into exceptions. They never take the lock. All of it is one module, so that the
+C compiler can inline the whole of `retire`.
 
 Lists of new objects are built by loops: if its list cannot grow, a comprehension of Cython 3.3
 frees the item twice.

@@ -26,7 +26,11 @@ cdef set allocator_ctypes = set()
 
 @cython.final
 cdef class KnownType:
-    """A cffi type and its kind. It never changes or goes, so threads share it by one word."""
+    """A cffi type and its kind.
+
+    It is never changed or freed, so threads can share the last one that was seen through an atomic
+    pointer, `last_type`.
+    """
 
     cdef object ctype
     cdef int kind
@@ -146,7 +150,7 @@ cpdef uint64_t read_count(object number, str role, uint64_t most) except? 0xFFFF
 
 
 cdef inline uint64_t read_size(object size) except? 0xFFFFFFFFFFFFFFFF:
-    return read_count(size, "size", 1ULL << 50)  # Leaves the sums room to stay exact.
+    return read_count(size, "size", 1ULL << 50)  # The limit keeps sums of sizes from overflowing.
 
 
 cdef list as_list(object items, str role):
@@ -269,6 +273,7 @@ cdef list read_points(EngineRef engine_ref, object after):
 
 
 cdef bint is_non_string_iterable(object after) except -1:
+    """Whether it can be iterated, and is neither a string nor a cffi object."""
     return hasattr(after, "__iter__") and not isinstance(after, (str, CData))
 
 
@@ -319,7 +324,7 @@ cdef int add_resources(Vector* vector, list objects) except -1:
 
 
 cdef inline object steal_reference(PyObject* reference):
-    """The object whose reference the engine has handed out, or None."""
+    """Take over a new reference that the engine has returned. None for NULL."""
     if reference == NULL:
         return None
     found = <object>reference
@@ -328,7 +333,7 @@ cdef inline object steal_reference(PyObject* reference):
 
 
 cdef list take_objects(Vector* found):
-    """The objects that the engine has handed out. It leaves `found` empty."""
+    """Take over the new references that the engine has put in `found`, and leave it empty."""
     cdef size_t position
     try:
         if found.overflowed:

@@ -19,6 +19,7 @@ cdef object callback_name(object callback):
 
 
 cdef int defer_general(ResourceBase resource, object after) except -1:
+    """The general path of `defer`, where `after` may mix points and Resources."""
     cdef EngineRef engine_ref = resource._engine
     cdef list holders = []
     if isinstance(after, ResourceBase):
@@ -38,7 +39,10 @@ cdef int defer_general(ResourceBase resource, object after) except -1:
 
 
 cdef object as_callback_error(object error):
-    """A callback cannot be cancelled, so a CancelledError from one is its failure, and no more."""
+    """Turn a callback's CancelledError into an ordinary error, and raise any other exception.
+
+    A callback cannot be cancelled, so this must not cancel the task that called `collect`.
+    """
     asyncio = sys.modules.get("asyncio")
     if asyncio is None or not isinstance(error, asyncio.CancelledError):
         raise error

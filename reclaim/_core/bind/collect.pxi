@@ -1,7 +1,7 @@
 # One `collect`.
 
 cdef inline object collect(EngineRef engine_ref, object budget):
-    """Most calls have at most lanes to run. The others go on in the Python layer."""
+    """Most calls only have to run lanes, and end here. The others continue in `_runtime.py`."""
     cdef Engine* engine = engine_ref.engine
     cdef Pass state = pass_with(budget)
     cdef PassNeeds needs = engine_begin_pass(engine, &state)
@@ -43,6 +43,8 @@ cdef bint drop_references_in_time(EngineRef engine_ref, Pass* state) except -1:
 
 @cython.final
 cdef class CollectPass:
+    """One `collect` in progress, whose steps the Python layer calls in turn."""
+
     cdef Pass state
     cdef EngineRef engine_ref
 
@@ -66,12 +68,12 @@ cdef class CollectPass:
         return must_stop(&self.state)
 
     def run_lanes(self, bint destroy):
-        """Read the counters and move what is due. Without `destroy`, only sort out collect work."""
+        """Read the counters and move due records on. Without `destroy`, destroy none of them."""
         with nogil:
             engine_run_lanes(self.engine_ref.engine, &self.state, COLLECTOR if destroy else SORTER)
 
     def run_collect_queue(self, list errors, bint destroy):
-        """Run callbacks, in order with their points' handles."""
+        """Run the due callbacks, and destroy the objects that are queued among them, in order."""
         cdef Engine* engine = self.engine_ref.engine
         cdef CollectWork work
         cdef Batch batch
@@ -94,7 +96,7 @@ cdef class CollectPass:
             engine_yield_collect_queue(engine, &batch, self.state.progressed)
 
     cdef int run_callback(self, list errors) except -1:
-        PyErr_CheckSignals()  # Or a waiting Ctrl-C would end the callback at its first line.
+        PyErr_CheckSignals()  # Otherwise a pending Ctrl-C would end the callback at its first line.
         cdef Record* record = engine_begin_callback(self.engine_ref.engine, &self.state)
         if record == NULL:
             return 0

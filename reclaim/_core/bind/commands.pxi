@@ -81,7 +81,8 @@ cdef class CommandsBase(RecordingRef):
                 raise RuntimeError("Commands serve one block; call queue.commands() again")
             self.stage = RECORDING
         try:
-            # What `with reclaimer.recording()` has protected so far may be recorded here.
+            # These commands may use what an enclosing `with reclaimer.recording()` has kept alive,
+            # so this block counts as open since that one began.
             if not self.begin_block(outer if isinstance(outer, RecordingBase) else None):
                 raise self.engine_ref.closed_error()
             self.begin_command_buffer()
@@ -208,7 +209,10 @@ cdef class CommandsBase(RecordingRef):
 
 
 cdef int refuse_buffers_of_blocks(SubmitInfo* work) except -1:
-    """A block that is not told of its submit would count as discarded, and protect nothing."""
+    """Raise if `Queue.submit` is given the command buffer of a `commands` block.
+
+    The block would not learn of that submit, so it would count as discarded and protect nothing.
+    """
     cdef RecordingRef block = first_open(current_block.get())
     cdef CommandPoolRef pool
     cdef uint32_t position

@@ -1,4 +1,5 @@
-# One `create`: what it names is pinned for the call, and what it makes is tracked.
+# One `create`: the objects among its arguments are pinned for the call, and its results are
+# tracked.
 
 cdef extern from "Python.h":
     ctypedef struct PyCodeObject:
@@ -14,7 +15,11 @@ cdef enum:
 @cython.final
 @cython.no_gc_clear
 cdef class CreationRef:
-    """Raises now what `track` would raise once the object has been made."""
+    """One call of `create`.
+
+    The constructor checks the arguments, so that `track` cannot reject them after the object has
+    been made.
+    """
 
     cdef Creation creation
     cdef EngineRef engine_ref
@@ -144,14 +149,15 @@ cdef class CreationRef:
                 self.engine_ref, made, self.kind, self.allocator, self.pool, NO_RESOURCES, ZERO,
                 None, None, False,
             )
-        if not self.engine_ref.closed:  # Or it stays live, for the next `close`.
+        if not self.engine_ref.closed:  # Otherwise it stays live, for the next `close`.
             made.retire(now_singleton)
 
 
 cdef bint ends_with_allocator(vk_create, tuple arguments) except -1:
-    """Whether `arguments` fill the binding's pAllocator too, as in a call of Vulkan itself.
+    """Whether `arguments` already include pAllocator, as in a direct call of the binding.
 
-    Ours would then be taken for the output, and the object be destroyed without its allocator.
+    If `create` appended its own, the binding would take that for the output parameter, and the
+    object would be destroyed without its allocator.
     """
     if not arguments or not PyFunction_Check(vk_create):
         return False
@@ -175,7 +181,7 @@ cdef list handles_in(made):
     return list(made) if is_several else [made]
 
 
-# By cffi type, since a look at a type's fields or a missing attribute is slow.
+# Answers cached by cffi type, since reading a type's fields or a missing attribute is slow.
 cdef dict is_handle_by_ctype = {}
 cdef dict may_name_a_pool_by_ctype = {}
 

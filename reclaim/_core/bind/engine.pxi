@@ -1,10 +1,15 @@
 # The engine of one device, as the Python layer sees it.
+#
+# A Python object that owns one of the engine's structs is named after it: EngineRef, LaneRef,
+# WaitRef.
 
 @cython.final
 cdef class EngineRef:
     cdef Engine* engine
-    cdef bint fast_path_kinds[KIND_SLOTS]  # Which kinds can take the short way through `retire`.
-    cdef PyObject* last_allocator  # Borrowed from the engine, so it is only set under a GIL.
+    cdef bint fast_path_kinds[KIND_SLOTS]  # Which kinds can take a fast path through `retire`.
+    # The AllocatorCopy of the last bare retire, for reuse. The reference is borrowed from the
+    # engine, which is safe only with a GIL, so it stays NULL without one.
+    cdef PyObject* last_allocator
     cdef type resource_type
     cdef type point_type
     cdef set pools
@@ -212,7 +217,7 @@ cdef class EngineRef:
         return 0
 
     def note_loss(self):
-        """Take the word of a call that the program made itself, that the device is lost."""
+        """Record that the device is lost, as a Vulkan call that the program made itself showed."""
         if engine_begin_call(self.engine):
             engine_end_call(self.engine, VK_ERROR_DEVICE_LOST, "a call of the program's")
 
@@ -220,7 +225,7 @@ cdef class EngineRef:
         engine_notify(self.engine, topic)
 
     def look_for_stalls_in(self, double seconds):
-        """Without threads, the first `collect` after this time does."""
+        """Without waiter threads, have the first `collect` after this time check for stalls."""
         engine_plan_stall_check(self.engine, clock_ns() + <uint64_t>(seconds * 1e9))
 
     def warn_of_unrecorded_use(self, warn):
@@ -239,6 +244,7 @@ cdef class EngineRef:
             engine_poll(self.engine)
 
     def wait_for_driver_calls(self):
+        """Wait briefly for other threads to return from calls on counters that nothing needs."""
         with nogil:
             engine_wait_for_driver_calls(self.engine)
 
@@ -313,7 +319,7 @@ cdef class EngineRef:
         engine_due_pools(self.engine, &found)
         return take_objects(&found)
 
-    # Calls of its own
+    # Vulkan calls
 
     def create_semaphore(self, str name):
         """A timeline semaphore of our own, as a Resource."""

@@ -1,6 +1,6 @@
-# Which thread Python's cycle collector is running on. It runs finalizers of every sort, and most
-# look like plain code on the stack. The hook is compiled because the collector would swallow a
-# KeyboardInterrupt that a Python one took.
+# Detects whether Python's cycle collector is running on this thread. The collector runs finalizers
+# of every sort, and most cannot be recognised from the call stack. The hook is compiled because
+# Ctrl-C can raise KeyboardInterrupt inside a Python hook, and the collector would swallow it.
 
 def note_collection(phase, _info):
     global in_cycle_collector

@@ -1,5 +1,5 @@
-# The compiled bases of Frame and Frames. A frame begins in one call and ends in one call, so that
-# Ctrl-C cannot part its recording from its points.
+# The compiled bases of Frame and Frames. A frame begins in one compiled call and ends in another,
+# so that Ctrl-C cannot leave its recording without its points.
 
 cdef class FrameBase:
     cdef ReclaimerBase reclaimer
@@ -27,10 +27,10 @@ cdef class FrameBase:
 
 
 cdef class FramesBase:
-    """One caller at a time has the turn, from its wait for a slot to the end of its frame.
+    """One caller at a time has "the turn", from its wait for a slot to the end of its frame.
 
-    It takes and ends the turn with an object of its own. To end a turn that it never got does
-    nothing, so both calls can stand in one `try` statement.
+    The caller identifies its turn by a token object. Ending a turn that it never got does nothing,
+    so `_take_turn` and `_end_turn` can stand in one `try` statement.
     """
 
     cdef EngineRef engine_ref
@@ -40,7 +40,7 @@ cdef class FramesBase:
     cdef RecordingBase recording
     cdef object turn
     cdef FrameBase frame
-    cdef bint is_started  # The open frame has no block, and lasts until `end`.
+    cdef bint is_started  # True if the open frame came from `start`, and so lasts until `end`.
     cdef readonly list _slots
     cdef readonly Py_ssize_t _begun
     cdef readonly bint _closed
@@ -127,7 +127,10 @@ cdef class FramesBase:
         return 0
 
     cdef int switch_recording(self, RecordingBase following, tuple after) except -1:
-        """The next is open before this one ends, so no other thread's retire falls between them."""
+        """End the current recording.
+
+        `following` is already open, so no retire on another thread can fall between the two.
+        """
         ended, self.recording = self.recording, following
         ended.end(after)
         return 0

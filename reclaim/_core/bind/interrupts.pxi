@@ -1,4 +1,4 @@
-# Helpers that keep Python code whole under Ctrl-C.
+# Helpers that keep Ctrl-C from interrupting Python code between two steps that belong together.
 #
 # CPython runs a signal handler at the start of a Python function, when a generator resumes, at the
 # end of each round of a loop, and after a call of compiled code. It runs none inside compiled code.

@@ -5,7 +5,7 @@ static inline PyObject *instance_of(PyObject *type, PyObject *no_arguments) {
     return ((PyTypeObject *)type)->tp_new((PyTypeObject *)type, no_arguments, NULL);
 }
 
-/* True if it is certainly no coroutine function. A function with attributes may be marked as one. */
+/* True if it is certainly no coroutine function. One with attributes may be marked as async. */
 static inline int is_plain_function(PyObject *callback) {
     if (PyMethod_Check(callback)) callback = PyMethod_GET_FUNCTION(callback);
     if (!PyFunction_Check(callback)) return PyCFunction_Check(callback);

@@ -5,7 +5,7 @@
 cdef class PoolRef:
     cdef Pool pool
     cdef EngineRef engine_ref
-    cdef public object claim  # Whose it is; the Python layer decides.
+    cdef public object claim  # Who may free its children: a PoolClaim from `_pools.py`, or None.
 
     def __dealloc__(self):
         if self.engine_ref is not None:

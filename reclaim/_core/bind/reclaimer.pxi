@@ -19,7 +19,7 @@ cdef class ReclaimerBase:
         except Exception:
             raise
         except BaseException as interrupt:
-            if self._engine.engine.phase == OPEN:  # It came before `close` had begun.
+            if self._engine.engine.phase == OPEN:  # The interrupt came before `close` had begun.
                 self._close_after(interrupt)
             raise
 

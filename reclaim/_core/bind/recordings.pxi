@@ -16,7 +16,7 @@ cdef class BoundExit:
     """
 
     cdef RecordingRef block
-    cdef bint is_owed
+    cdef bint is_owed  # True until it is called, unless the block had begun before the look-up.
 
     def __call__(self, *_exception):
         self.is_owed = False
@@ -101,7 +101,9 @@ cdef class RecordingRef:
 
     cdef int leave_context(self) except -1:
         cdef RecordingRef outer = self.open_outer()
-        self.set_outer(outer)  # Or blocks that overlap would keep each other in an endless chain.
+        # Skip the blocks that have ended, or overlapping blocks would keep each other alive in an
+        # ever longer chain.
+        self.set_outer(outer)
         if current_block.get() is self:
             current_block.set(outer)
         self.engine_ref.drop_references(4)
@@ -109,7 +111,10 @@ cdef class RecordingRef:
 
 
 cdef inline RecordingRef first_open(RecordingRef block):
-    """A task keeps the context that it was started in, so the blocks in that may have ended."""
+    """The first open one of `block` and the blocks around it, or None.
+
+    A task inherits the context that it was started in, so the blocks named there may have ended.
+    """
     while block is not None and not block.is_open():
         block = block.get_outer()
     return block

@@ -1,4 +1,4 @@
-# The compiled base of Resource, and how tracked objects come to be.
+# The compiled base of Resource, and the functions that make and look up Resources.
 
 cdef class ResourceBase:
     """Callbacks and keepers are resources too, of no kind, which the user never sees."""
@@ -11,10 +11,11 @@ cdef class ResourceBase:
     cdef readonly object _retired_at
     cdef object payload  # The handle as it was given, or the callback.
     cdef AllocatorCopy allocator
-    cdef PoolRef pool  # That it is freed into.
+    cdef PoolRef pool  # The pool that it is freed into.
     cdef OutboxRef outbox
+    # A weak reference to the `owner=` of `track`, whose callback retires it.
     cdef object owner_watch
-    cdef bint is_orphan  # Its owner was collected, on whichever thread.
+    cdef bint is_orphan  # True once that owner has been collected, which can happen on any thread.
     cdef object __weakref__
 
     def __cinit__(self):
@@ -31,7 +32,7 @@ cdef class ResourceBase:
 
     @cython.critical_section
     cdef int drop_parts(self) except -1:
-        """The engine is done with it. Another thread may be reading these parts."""
+        """Drop the references that only the engine needed. Another thread may be reading them."""
         if self.tracked.ends_pool != NULL:
             pool = <object>self.tracked.ends_pool.wrapper
             self.tracked.ends_pool = NULL
@@ -326,7 +327,7 @@ cdef ResourceBase find_tracked(
 
 
 cdef list tracked_resources(EngineRef engine_ref, object objects, str participle):
-    """Retired ones too. The engine says whether those can still be used."""
+    """The Resource of each object, even if retired. The engine decides which can still be used."""
     cdef list resources = []
     cdef Handle handle
     for source in objects:
@@ -372,9 +373,9 @@ cdef ResourceBase track(
     EngineRef engine_ref, source, kind, allocator, pool, holds, size, str name, owner,
     bint internal, bint is_users=True,
 ):
-    """`holder` is the `owner` argument: the object is retired when that is collected.
+    """Track an object. If `owner` is given, the object is retired when that is collected.
 
-    From `create`, `holds` is the ResourceList that it has pinned.
+    When `create` calls this, `holds` is the ResourceList that it has pinned.
     """
     cdef Handle handle
     cdef bint is_created = type(holds) is ResourceList

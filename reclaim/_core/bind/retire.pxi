@@ -1,4 +1,4 @@
-# The short and the general way through `retire`, and the wording of the engine's refusals.
+# The fast paths and the general path of `retire`, and the errors for the engine's refusals.
 
 cdef int retire_bare_list(
     EngineRef engine_ref, list handles, int kind, after, AllocatorCopy allocator
@@ -45,7 +45,7 @@ cdef inline bint retire_bare(
 
 
 cdef inline bint retire_fast(ResourceBase resource, after) except -1:
-    """The short way for a Resource or a callback. False, with nothing changed, if it needs more."""
+    """The fast path for a Resource or a callback. False, with nothing changed, if it cannot."""
     cdef EngineRef engine_ref = resource._engine
     cdef int kind = resource.tracked.record.kind
     cdef Point point = Point(lane=NULL, value=0)

@@ -199,7 +199,8 @@ cdef uint64_t submitted(EngineRef engine_ref, source, int kind, list used) excep
         else find_tracked(engine_ref, handle, "submitted", True)
     )
     if resource is not None:
-        if resource.tracked.internal:  # Submitted with no value, it can lose the device.
+        # Submitting a timeline semaphore without a value can lose the device.
+        if resource.tracked.internal:
             raise ValueError(
                 f"{label(handle)} is a timeline's, and `wait` and `signal` take binary semaphores; "
                 "wait for a point with `after`, and use the point that submit returns"

@@ -46,7 +46,7 @@ cdef class LaneRef:
 
     @property
     def has_unused_points(self):
-        """Whether a point was handed out that is neither reached nor waited for by any object."""
+        """Whether a point was issued that is neither reached nor waited for by any object."""
         cdef LaneStatus status = engine_lane_status(&self.lane)
         return load_word(&self.lane.highest_issued) > max(status.completed, status.highest_used)
 
@@ -79,11 +79,15 @@ cdef class LaneRef:
             engine_note_idle(self.engine_ref.engine, &self.lane)
 
     def wait_for_driver_calls(self):
+        """Wait for other threads to return from their calls on this lane's signalled fence."""
         with nogil:
             engine_wait_for_fence_calls(self.engine_ref.engine, &self.lane)
 
     def signal(self, uint64_t value):
-        """Raise the counter from the host. Returns the VkResult, or None if it cannot be asked."""
+        """Raise the counter from the host.
+
+        Returns the VkResult, or None if the lane is unusable.
+        """
         cdef int32_t result = VK_SUCCESS
         cdef bint possible
         if self.lane.source == HOST:

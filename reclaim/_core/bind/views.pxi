@@ -7,7 +7,10 @@ cdef object DEVICE_MEMORY = Kind.DEVICE_MEMORY
 @cython.final
 @cython.no_gc
 cdef class MappedRange:
-    """What a memoryview from `map` refers to, and so every array made from that. It is one pin."""
+    """The buffer behind a memoryview from `map`, and so behind every array made from that.
+
+    It pins the memory for as long as it lives.
+    """
 
     cdef ResourceBase memory
     cdef char* start
@@ -77,7 +80,7 @@ cdef int map_whole(ResourceBase memory) except -1:
 
 
 cdef void unmap(ResourceBase memory) noexcept:
-    """For memory that has been detached: its new owner could not map it otherwise."""
+    """For memory that has been detached: the user could not map it otherwise."""
     cdef Engine* engine = memory._engine.engine
     cdef uint64_t handle = memory.tracked.record.handle
     if memory.tracked.mapping != NULL and engine_begin_call(engine):

@@ -3,7 +3,10 @@
 @cython.final
 @cython.no_gc
 cdef class NotifierRef:
-    """Wakes a thread in `wait`. Or, given a pipe, an event loop; it closes that pipe in the end."""
+    """Wakes a thread that is blocked in `wait`, or through `pipe` an event loop.
+
+    It closes the pipe when it is deallocated.
+    """
 
     cdef Notifier notifier
     cdef EngineRef engine_ref
@@ -27,13 +30,13 @@ cdef class NotifierRef:
         return engine_notifier_has_waits(&self.notifier)
 
     def take_woken(self):
-        """The waits to wake since the last answer. Empty the pipe first."""
+        """The waits that were woken since the last call. Empty the pipe first."""
         cdef Vector woken = Vector(items=NULL, count=0, capacity=0, overflowed=False)
         engine_take_woken(&self.notifier, &woken)
         return take_objects(&woken)
 
     def wake_again(self):
-        """Have the next answer give all its waits."""
+        """Have the next `take_woken` give all its waits."""
         engine_wake_again(self.engine_ref.engine, &self.notifier)
 
     def wait(self, double timeout):
@@ -79,18 +82,21 @@ cdef class WaitRef:
         return engine_is_behind_in_line(&self.wait)
 
     def for_value(self, LaneRef lane not None, uint64_t value, bint wakes):
-        """Keep the lane's semaphore until `end`. It `fires` at the value, or at the lane's end."""
+        """Keep the lane's semaphore until `end`.
+
+        With `wakes`, also wake this wait when the value is reached or the lane ends.
+        """
         self.subject, self.value = lane, value
         if not engine_wait_for_value(self.engine_ref.engine, &self.wait, &lane.lane, value * wakes):
             raise MemoryError
 
     def for_destroy(self, ResourceBase resource not None):
-        """Fire when it is destroyed or detached."""
+        """Wake this wait when the resource is destroyed or detached."""
         self.subject = resource
         engine_wait_for_destroy(&self.wait, resource.tracked)
 
     def for_drain(self, WatermarkRef backlog not None):
-        """Join the line of drains. A wait in any line fires when it becomes the first."""
+        """Join the line of drains. A wait in any line is woken when it becomes the first."""
         if not engine_join_line(self.engine_ref.engine, &self.wait, A_DRAIN, &backlog.watermark):
             raise MemoryError
 
@@ -117,7 +123,7 @@ cdef class WaitRef:
         return <int>engine_take_room(self.engine_ref.engine, &self.wait, stuck)
 
     def wake_behind(self, size_t most):
-        """Fire up to `most` of those behind the first of its line. Returns how many there are."""
+        """Wake up to `most` of the waits behind the first in line. Returns how many are behind."""
         return engine_wake_behind(self.engine_ref.engine, &self.wait, most)
 
     def listen(self, NotifierRef notifier not None):
@@ -212,7 +218,8 @@ cdef class PoolList:
 
 
 def any_needs_only_gpu(EngineRef engine_ref not None, WatermarkRef below, list stuck_pools):
-    """Whether a retired object, below the watermark if one is given, needs only time."""
+    """Whether a retired object, below the watermark if one is given, needs only the GPU and time.
+    """
     cdef PoolList pools = PoolList(stuck_pools)
     cdef Watermark* watermark = NULL if below is None else &below.watermark
     return engine_any_needs_only_gpu(engine_ref.engine, watermark, &pools.vector)

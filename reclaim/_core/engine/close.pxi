@@ -5,9 +5,10 @@ cdef enum:
 
 
 cdef void engine_begin_closing(Engine* engine, bint force, size_t late_allowance) noexcept nogil:
-    """Also reopens an engine whose `close` left objects. With `force`, all points are reached.
+    """Enter the CLOSING phase, also from an earlier `close` that left objects behind.
 
-    From now on, other threads may add no more than `stragglers` objects.
+    With `force`, all points count as reached. From now on, other threads may add no more than
+    `late_allowance` objects.
     """
     lock()
     cdef bint was_closing = engine.phase == CLOSING
@@ -32,7 +33,11 @@ cdef void engine_begin_closing(Engine* engine, bint force, size_t late_allowance
 
 
 cdef void engine_live_objects(Engine* engine, bint only_unused, Vector* found) noexcept nogil:
-    """The live objects, newest first; or those of them that no recorded use covers."""
+    """Give new references to the live objects, newest first.
+
+    With `only_unused`, leave out those that have a recorded use or are host-only, and all that
+    those or retired objects hold.
+    """
     cdef Tracked* tracked
     lock()
     cdef Search covered = search_new(engine, False)
@@ -160,9 +165,9 @@ cdef void hold_members(Engine* engine, Tracked* keeper, Recording* recording) no
 
 
 cdef bint engine_stop_waiters(Engine* engine) noexcept nogil:
-    """Tell the threads to end. Returns whether no other thread still keeps an object from going.
+    """Tell the waiters to exit. Returns True once no other thread is in the way of a destroy.
 
-    Once the engine is sealed, that means that no thread is inside Vulkan for it.
+    After `engine_seal`, True also means that no thread is inside a Vulkan call for this engine.
     """
     lock()
     tell_waiters_to_exit(engine)
@@ -181,13 +186,15 @@ cdef bint engine_stop_waiters(Engine* engine) noexcept nogil:
 
 
 cdef bint engine_seal(Engine* engine, bint only_if_empty) noexcept nogil:
-    """Refuse all further calls. Returns whether it did."""
+    """Enter the CLOSED phase, which refuses all further calls. Returns whether it did."""
     lock()
     cdef bint empty = engine.outstanding == 0 and list_first(&engine.live) == NULL
     empty = empty and list_first(&engine.creations) == NULL
     if empty and engine.phase != CLOSED:
         discard_keepers(engine)
-    if empty:  # Otherwise a later `close` may run callbacks, whose retires must wait for this work.
+    # If objects are left, `block_work` stays: a later `close` may run callbacks, whose retires must
+    # wait for it.
+    if empty:
         point_set_clear(engine, &engine.block_work)
     if empty or not only_if_empty:
         engine.phase = CLOSED
@@ -198,7 +205,7 @@ cdef bint engine_seal(Engine* engine, bint only_if_empty) noexcept nogil:
 
 
 cdef void discard_keepers(Engine* engine) noexcept nogil:
-    """With no object left, the keepers that still wait for a point keep nothing."""
+    """Finish the keepers that still wait for a point. With no object left, they keep nothing."""
     cdef Link* link = engine.lanes.next
     cdef bint was_forced = engine.forced
     cdef Lane* lane

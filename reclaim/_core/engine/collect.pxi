@@ -1,19 +1,26 @@
 # The steps of one `collect`, on the caller's thread.
 
+# The limits and results of one `collect`.
 cdef struct Pass:
     uint64_t deadline
-    uint64_t round
-    uint64_t last_stamp  # Later callbacks wait, or one that defers itself would never end.
-    size_t quota  # Or threads that retire faster than we destroy would keep us here.
+    uint64_t round  # Its round of `read_wanted`.
+    # Callbacks deferred after this wait for the next pass. Otherwise one that defers itself would
+    # keep the pass from ending.
+    uint64_t last_stamp
+    # It stops after this many destroys. Otherwise threads that retire faster than it destroys would
+    # keep it from ending.
+    size_t quota
     size_t destroyed
     bint progressed
 
+# What is next in the collect queue.
 cdef enum CollectWork:
     NO_WORK
     HANDLES
     A_CALLBACK
 
 
+# How much a `collect` has to do. The first two cases need no Python code.
 cdef enum PassNeeds:
     NOTHING_TO_DO
     LANES_ONLY
@@ -93,7 +100,7 @@ cdef void engine_run_lanes(Engine* engine, Pass* this_pass, Runner runner) noexc
         this_pass.progressed = True
         if must_stop(this_pass):
             break
-        unlock()  # Gives `retire` its turn.
+        unlock()  # Let other threads, such as one in `retire`, take the lock.
         lock()
     wake_waiter(engine)
     unlock()
@@ -127,7 +134,10 @@ cdef void engine_yield_collect_queue(Engine* engine, Batch* batch, bint progress
 cdef CollectWork engine_next_collect_work(
     Engine* engine, Pass* this_pass, bint destroy
 ) noexcept nogil:
-    """Without `destroy`, handles that no callback is waiting behind are left to the waiters."""
+    """What the pass should take from the collect queue next.
+
+    Without `destroy`, it leaves the queue to the waiter threads once nothing in it `needs_collect`.
+    """
     lock()
     cdef CollectWork work = next_collect_work(engine, this_pass, destroy)
     unlock()

@@ -1,15 +1,15 @@
 # The command pools behind `Queue.commands`. Each has one command buffer, and serves one block at a
 # time, so that it needs no lock and belongs to no thread.
 #
-# A pool is a live object of our own. After its block's submit it is busy, until the queue's counter
-# has been read at that value. Then it is idle, or is retired if enough others are.
+# Each pool is tracked as an internal object. It is busy from its block's submit until the queue's
+# counter has been read at that value. Then it becomes idle, or is retired if enough pools are idle.
 
 cdef enum:
     MOST_IDLE_POOLS = 16  # For each queue.
 
 
 cdef PyObject* engine_take_command_pool(Lane* lane, bint* has_busy) noexcept nogil:
-    """Hands out the Resource of an idle pool, or returns NULL."""
+    """Take an idle pool, and return a new reference to its Resource. NULL if there is none."""
     cdef PyObject* resource = NULL
     cdef CommandPool* pool
     lock()
@@ -73,14 +73,17 @@ cdef inline void free_finished_pools(Engine* engine, Lane* lane) noexcept nogil:
 
 
 cdef inline uint64_t value_wanted_by_pools(Lane* lane) noexcept nogil:
-    """0 unless there are pools to spare: only then is the counter worth a waiter thread."""
+    """The value that frees the next busy pool, if there are too many pools.
+
+    Otherwise 0: reading the counter is worth a waiter thread only if a pool could be retired.
+    """
     if lane.busy_pool_count and lane.busy_pool_count + lane.idle_pool_count > MOST_IDLE_POOLS:
         return first_busy_pool(lane).value
     return 0
 
 
 cdef void forget_command_pools(Engine* engine, Lane* lane) noexcept nogil:
-    """`close` retires them with all other live objects."""
+    """Empty the lane's lists of pools. `close` retires them with all other live objects."""
     while lane.busy_pool_count:
         take_first_busy_pool(engine, lane)
     list_init(&lane.idle_pools)

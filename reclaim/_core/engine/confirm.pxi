@@ -2,11 +2,12 @@
 # signals the job's semaphores, and in Mesa only a wait asks the kernel whether that has happened.
 #
 # So a value that was only read is confirmed by a wait with a time-out of zero. That is done at the
-# read, since the semaphore or fence may be destroyed once the value has been seen. A queue's lasts
-# until `close`, so there it is put off until a caller waits, and `collect` does not pay for it.
+# read, since the semaphore or fence may be destroyed once the value has been seen. A Queue's
+# semaphore lasts until `close`, so its check is put off until a caller waits, which keeps `collect`
+# cheap.
 
 cdef void confirm(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
-    """The counter has been read at `value`, so any other failure of the wait changes nothing."""
+    """Check a value that has been read. Only a device loss counts; other errors are ignored."""
     if value > lane.confirmed and can_query(engine, lane):
         if wait_in_driver(engine, lane, value, 0) == VK_ERROR_DEVICE_LOST:
             note_result(engine, VK_ERROR_DEVICE_LOST, wait_command(lane))
@@ -15,7 +16,7 @@ cdef void confirm(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
 
 
 cdef bint engine_confirm(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
-    """Returns False if the device may have been lost before that reached value's work was done."""
+    """Returns False if the device may have been lost before the work of `value` was done."""
     lock()
     if value > lane.confirmed:
         confirm(engine, lane, lane.completed)
@@ -25,7 +26,7 @@ cdef bint engine_confirm(Engine* engine, Lane* lane, uint64_t value) noexcept no
 
 
 cdef bint engine_confirm_all(Engine* engine) noexcept nogil:
-    """`engine_confirm` for every value that has been read. A closing engine need not know."""
+    """`engine_confirm` for each queue's latest value. It is skipped once `close` has begun."""
     cdef Lane* lane
     cdef uint64_t value
     cdef bint are_confirmed = True

@@ -51,7 +51,8 @@ cdef inline void retain(PyRef* ref) noexcept nogil:
 
 
 cdef inline void retain_for(PyRef* ref, size_t users) noexcept nogil:
-    # A first retain always comes from a call of the user's, which has a reference of its own.
+    """Add users to a PyRef. The first user takes a Python reference for them all."""
+    # A first retain always comes from a Python caller, whose own reference keeps the object alive.
     ref.users += users
     if not ref.owns_reference:
         ref.owns_reference = True
@@ -59,7 +60,7 @@ cdef inline void retain_for(PyRef* ref, size_t users) noexcept nogil:
 
 
 cdef bint try_retain(PyRef* ref) noexcept nogil:
-    """`retain`, for a lane that was found in a list. False if its last reference has just gone."""
+    """`retain` for a lane found in a list. False if its Python object is being deallocated."""
     if not ref.owns_reference and not try_reference(ref.target):
         return False
     ref.owns_reference = True
@@ -68,6 +69,7 @@ cdef bint try_retain(PyRef* ref) noexcept nogil:
 
 
 cdef inline void release(Engine* engine, PyRef* ref) noexcept nogil:
+    """Remove a user. After the last, list the PyRef for a Python thread to drop its reference."""
     invariant(ref.users > 0)
     ref.users -= 1
     if ref.users == 0 and not ref.released:
@@ -77,7 +79,11 @@ cdef inline void release(Engine* engine, PyRef* ref) noexcept nogil:
 
 
 cdef PyObject* engine_take_released(Engine* engine, bint* more) noexcept nogil:
-    """A reference that the caller must now drop, or NULL. `more` is False if none was listed."""
+    """Pop one released PyRef, and return the reference that the caller must now drop.
+
+    Returns NULL if it has gained a user again, or if none was listed; in the latter case `more` is
+    False.
+    """
     cdef PyObject* unused = NULL
     lock()
     cdef PyRef* ref = engine.released
@@ -111,7 +117,10 @@ cdef inline void vector_clear(Vector* vector) noexcept nogil:
 
 
 cdef void push_reference(Vector* found, PyRef* ref) noexcept nogil:
-    """Add a new reference to `found`. The caller is a Python thread, and will own it."""
+    """Append a new reference to `found`, unless the object is being deallocated.
+
+    The caller is a Python thread, and will own the reference.
+    """
     if not vector_push(found, ref.target):
         return
     if ref.owns_reference:

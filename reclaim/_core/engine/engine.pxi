@@ -1,12 +1,17 @@
-# The engine: it knows every object between `track` or `retire` and its destroy.
+# The engine keeps every Vulkan object of one device from its `track` or `retire` until its destroy.
 #
-# An object is a Record. A bare record is one handle that waits for one point. A Tracked record
-# also has uses, holders or a pool. Each timeline has a Lane: the highest value read from its
-# counter, and a queue of the records that wait for it.
+# A point is a value on a timeline. It is reached once the timeline's counter has been read at that
+# value or a higher one. Each timeline has a Lane, which holds the highest value read so far and a
+# queue of the objects that wait for a value. An object whose points are all reached is due.
 #
-# `retire` puts a record in the queue of its lane (retire.pxi). When a read of the counter shows its
-# value (lanes.pxi), a waiter thread or `collect` takes it out and judges it (schedule.pxi). If
-# nothing else keeps it, it joins a batch, which is destroyed without the lock.
+# Each object is a Record. A bare record is just one handle that waits for one point. A Tracked
+# record can also have further points (its uses), other objects that keep it alive (its holders, see
+# holds.pxi), uses by the host (its pins, see pins.pxi) and a pool.
+#
+# `retire` puts a record in the queue of its lane (retire.pxi). Once the counter has been read at
+# its value (lanes.pxi), one of the engine's own threads (a waiter, see waiters.pxi) or `collect`
+# takes it out and decides its next step (schedule.pxi). If nothing else keeps it, it joins a batch,
+# and that thread calls vkDestroy* for the batch without the lock. These are a record's states:
 #
 #   FRESH --track--> LIVE
 #     |               |
@@ -25,14 +30,16 @@
 #
 # The rules:
 #
-# - One lock guards all engines of the process, which also keeps them whole across a fork.
+# - One lock guards all engines of the process, so a fork can catch none of them half updated.
 # - A function named `engine_*` is an entry point, and takes the lock. The others need it held.
 # - Everything here is `nogil`, so no Python code can run under the lock. No Vulkan call is made
 #   under it either.
 # - The engine keeps Python objects alive by a PyRef. It never drops a reference: it lists the PyRef
-#   as released, and the binding layer drops it later.
-# - Nothing counts on the GIL. An object leaves the lock only with a reference of its own.
-# - Where memory runs out, an object is pinned for good: a reported leak, never an early destroy.
+#   as released, and the code in bind/ drops it later.
+# - Nothing relies on the GIL. So an entry point that returns a Python object takes a new reference
+#   to it while it still holds the lock.
+# - If there is no memory to record a use or a hold, the object gets a pin that is never removed.
+#   The result is a leak, which is reported, and never an early destroy.
 # - `invariant` is checked in the sanitizer builds, which also have tiny batches and chunks.
 
 from cpython.object cimport PyObject

@@ -1,7 +1,8 @@
-# The running total of the pending bytes that a live holder or a view keeps, directly or not.
+# Maintains `Engine.held_bytes`: the retired bytes that the application still keeps. It keeps an
+# object that is live or has a memoryview, and all that such an object holds, directly or not.
 #
-# Each object counts those of its holders that the application keeps. Holds form no cycle, so the
-# counts are exact, and a change visits only the objects whose answer it changes.
+# Each object counts how many of its holders the application keeps. Holds form no cycle, so these
+# counts are exact, and a change visits only the objects that become kept or cease to be.
 
 cdef inline bint is_kept_by_application(Tracked* tracked) noexcept nogil:
     return tracked.live_holders or tracked.views or load_flag(&tracked.record.state) == LIVE
@@ -16,7 +17,10 @@ cdef inline uint64_t pending_size(Tracked* tracked) noexcept nogil:
 cdef inline bint change_count(
     Engine* engine, Tracked* tracked, uint32_t* count, int change
 ) noexcept nogil:
-    """`count` is its `live_holders` or its `views`. Returns whether that changes the answer."""
+    """Add `change` to `count`, which is its `live_holders` or its `views`.
+
+    Returns whether that changed `is_kept_by_application`.
+    """
     cdef bint was_kept = is_kept_by_application(tracked)
     count[0] += change
     if is_kept_by_application(tracked) == was_kept:

@@ -1,10 +1,13 @@
-# What keeps a tracked object besides its own point: further uses, and the graph of holds.
+# Two things that keep a tracked object besides its own point. A use is a further point to wait for.
+# A hold says that one object, the holder, must be destroyed before another, as an image view before
+# its image. Holds form a graph without cycles.
 
+# A walk over the graph of holds. It marks the records themselves, so it needs no memory.
 cdef struct Search:
     Tracked* stack
     Link* edge
     uint64_t visit
-    bint upward
+    bint upward  # True to go from an object to its holders, False to go to what it holds.
 
 
 cdef inline void mark_used(Lane* lane, uint64_t value) noexcept nogil:
@@ -12,12 +15,13 @@ cdef inline void mark_used(Lane* lane, uint64_t value) noexcept nogil:
 
 
 cdef inline void note_user_point(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
+    """Note a point that the user has passed in, so that `close` waits for it."""
     engine.has_direct_submit_points |= lane.app_submits_directly
     mark_used(lane, value)
 
 
 cdef void add_use(Engine* engine, Tracked* tracked, Lane* lane, uint64_t value) noexcept nogil:
-    """Make `tracked` wait for the point."""
+    """Make `tracked` wait for the point. Without memory for that, it is pinned for good."""
     tracked.used = True
     if not point_set_add(engine, &tracked.uses, lane, value):
         tracked.pins += 1
@@ -41,7 +45,7 @@ cdef void copy_uses(Engine* engine, Tracked* tracked, Tracked* source) noexcept 
 
 
 cdef void inherit_uses(Engine* engine, Tracked* target, Tracked* source) noexcept nogil:
-    """Make `heir` wait for the uses of `source` so far, which include those of its holders."""
+    """Make `target` wait for the uses of `source` so far, including those of its holders."""
     cdef Search holders = search_new(engine, True)
     cdef bint in_recording = False
     search_add(&holders, source)
@@ -112,9 +116,9 @@ cdef void move_hold(Engine* engine, Hold* hold, Tracked* keeper) noexcept nogil:
 
 
 cdef void pass_holds_to_keeper(Engine* engine, Tracked* tracked, Tracked* keeper) noexcept nogil:
-    """The keeper takes over what `tracked` holds, and its uses.
+    """Move the holds of `tracked` to the keeper, which also gets a copy of its uses.
 
-    Callbacks that wait for its destroy stay with it.
+    The callbacks that wait for the destroy of `tracked` are not moved.
     """
     cdef Link* link = tracked.holds.next
     cdef Hold* hold

@@ -1,8 +1,10 @@
-# What keeps each object. Nothing here holds the lock for long, however large the backlog is.
+# What each retired object is waiting for, for `explain`, the statistics and the stall warning.
+# Nothing here holds the lock for long, however large the backlog is.
 
+# What a retired object is waiting for.
 cpdef enum Reason:
     FOR_POINT
-    FOR_ITS_TURN
+    FOR_ITS_TURN  # It is due, and only waits for a thread to get to it.
     FOR_HOLDERS
     FOR_RECORDING
     FOR_COLLECT
@@ -21,15 +23,17 @@ cdef struct Example:
     int kind
     Tracked* tracked  # Retained, or NULL.
 
+# The retired objects that wait for the same thing.
 cdef struct Group:
     uint64_t count
     uint64_t size
-    uint64_t lowest
+    uint64_t lowest  # With `highest`, the range of the values that they wait for.
     uint64_t highest
     uint64_t by_kind[KIND_SLOTS]
     int example_count
     Example examples[EXAMPLES]  # The oldest.
 
+# The whole backlog, in groups. Filled in by `engine_survey`.
 cdef struct Survey:
     Vector lanes  # In the order of their numbers.
     Group* groups  # One for each reason, then one for each lane.
@@ -39,6 +43,7 @@ cdef struct Amount:
     uint64_t count
     uint64_t size
 
+# A copy of all tallies. Filled in by `engine_count`.
 cdef struct Census:
     Vector lanes
     Tally* tallies  # One for each kind slot, then one for each lane.
@@ -46,6 +51,7 @@ cdef struct Census:
     uint64_t live_bytes
     uint64_t held_bytes
 
+# All that keeps one object. Filled in by `engine_examine`.
 cdef struct Findings:
     Example object
     uint64_t size
@@ -59,7 +65,10 @@ ctypedef void (*Visitor)(Engine*, Record*, void*) noexcept nogil
 
 
 cdef void visit_pending(Engine* engine, Visitor visit, void* context) noexcept nogil:
-    """Gives up the lock between slices, so it may miss what is retired or destroyed meanwhile."""
+    """Call `visit` for each retired record.
+
+    It releases the lock now and then, so it may miss what is retired or destroyed meanwhile.
+    """
     cdef Scan scan
     cdef Record* record
     cdef Chunk* chunk
@@ -147,7 +156,10 @@ cdef Point point_to_explain(Engine* engine, Record* record) noexcept nogil:
 
 
 cdef bint waits_for_a_recording(Tracked* tracked) noexcept nogil:
-    """Itself, or through the keeper of a hold that was dropped, which is not reported."""
+    """Whether it waits for an open recording, itself or through a keeper that holds it.
+
+    Reports do not show such a keeper, which is left by a dropped hold.
+    """
     cdef Hold* hold = <Hold*>list_first(&tracked.holders)
     if hold != NULL and hold.holder.record.kind == KEEPER and listed(&hold.holder.in_recording):
         return True
@@ -180,7 +192,10 @@ cdef inline uint64_t waiting_since(Record* record) noexcept nogil:
 
 
 cdef inline uint64_t recorded_since(Engine* engine, Record* member) noexcept nogil:
-    """An object that a holder keeps may join a recording long after it was retired."""
+    """Since when it has waited for a recording.
+
+    That may be long after its retire, if a holder kept it until the recording began.
+    """
     return max(member.stamp, (<Recording*>list_first(&engine.recordings)).stamp)
 
 

@@ -1,16 +1,17 @@
-# Reading and awaiting the device's counters. Only a value that was read proves progress.
-# The lock is dropped for each Vulkan call.
+# Reading the device's counters, and blocking on them. A point counts as reached only once its value
+# has been read; a wait that returns is not enough. The lock is released for each Vulkan call.
 
 cdef enum:
-    # Waits cannot be cancelled, so this bounds how long closing or exiting waits for one.
+    # A wait in the driver cannot be cancelled, so this bounds how long it delays `close` or exit.
     WAIT_SLICE = 100_000_000
     BACK_OFF = 10_000_000
     FAILURES_TOLERATED = 8
 
 
 cdef inline bint can_query(Engine* engine, Lane* lane) noexcept nogil:
+    """Whether the engine may make a Vulkan call on the lane's semaphore or fence."""
     if lane.source == FENCE and lane.completed == lane.highest_point:
-        return False  # The fence is its owner's again, to reset or destroy.
+        return False  # It has signalled, so the user is free to reset or destroy it.
     return lane.source > HOST and not (lane.ended or engine.paused or engine.lost)
 
 
@@ -45,7 +46,7 @@ cdef uint64_t lowest_wanted(Engine* engine, Lane* lane) noexcept nogil:
 
 
 cdef void update_lane_lists(Engine* engine, Lane* lane) noexcept nogil:
-    """Put the lane on the lists where it now belongs."""
+    """Add the lane to, or remove it from, the engine's `ready`, `wanted` and `unwatched` lists."""
     cdef Record* first = NULL if lane.busy else queue_first(&lane.queue)
     cdef bint due = first != NULL and reached(engine, lane, first.value)
     cdef uint64_t wanted = lowest_wanted(engine, lane)
@@ -72,6 +73,7 @@ cdef void update_lane_lists(Engine* engine, Lane* lane) noexcept nogil:
 
 
 cdef void set_completed(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
+    """Record that the counter has reached `value`, and wake what waits for that."""
     if value > lane.completed:
         lane.completed = value
         if lane.source != QUEUE:
@@ -84,7 +86,7 @@ cdef void set_completed(Engine* engine, Lane* lane, uint64_t value) noexcept nog
 
 
 cdef void end_lane(Engine* engine, Lane* lane) noexcept nogil:
-    """From here on no call names the lane's handle."""
+    """Stop using the lane's handle for good, and wake all its waits."""
     lane.ended = True
     index_remove(engine, &lane.marker)
     wake_waits_up_to(engine, lane, NEVER)
@@ -92,12 +94,14 @@ cdef void end_lane(Engine* engine, Lane* lane) noexcept nogil:
 
 
 cdef inline void resume_ending(Engine* engine, Lane* lane) noexcept nogil:
+    """Let the lane's retired semaphore or fence, if any, try again to be destroyed."""
     if lane.ending != NULL:
         resume(engine, lane.ending)
 
 
 cdef void update_paused(Engine* engine) noexcept nogil:
-    # Some drivers crash in destroys after a loss, so they wait for `close` and its setting.
+    # Some drivers crash in a destroy after a device loss. So nothing is destroyed then, unless
+    # `close` is configured to force it.
     store_flag(&engine.paused, engine.phase == CLOSED or (engine.lost and not engine.forced))
     notify(engine, TROUBLE)
 
@@ -112,6 +116,7 @@ cdef void note_result(Engine* engine, int32_t result, const char* command) noexc
 
 
 cdef inline void begin_call(Engine* engine, Lane* lane) noexcept nogil:
+    """Release the lock for a Vulkan call on the lane's handle. `end_call` takes it again."""
     invariant(not lane.ended)
     engine.calls += 1
     lane.calls += 1
@@ -127,7 +132,8 @@ cdef inline void end_call(Engine* engine, Lane* lane) noexcept nogil:
 
 
 cdef int32_t read_counter(Engine* engine, Lane* lane, bint may_have_fallen=False) noexcept nogil:
-    # Both are taken before the call: a fence may be rearmed, and another read may overtake.
+    # Read both before the call. While the lock is released, a fence may be rearmed, and another
+    # thread may read a higher value.
     cdef uint64_t value = lane.highest_point, before = lane.completed
     cdef int32_t result
     if not can_query(engine, lane):
@@ -162,7 +168,7 @@ cdef int32_t read_counter(Engine* engine, Lane* lane, bint may_have_fallen=False
 cdef int32_t wait_in_driver(
     Engine* engine, Lane* lane, uint64_t value, uint64_t timeout
 ) noexcept nogil:
-    """On this one counter, since a wait on several spins on some drivers."""
+    """Block on one semaphore or fence. Waiting on several at once spins on some drivers."""
     cdef uint64_t handle = lane.marker.handle
     cdef SemaphoreWaitInfo info = SemaphoreWaitInfo(
         type=SEMAPHORE_WAIT_INFO, next=NULL, flags=0, count=1, semaphores=&handle, values=&value
@@ -200,7 +206,7 @@ cdef void await_counter(
     if lane.completed < value:
         read_counter(engine, lane)
     if lane.completed < value and can_query(engine, lane) and clock_ns() - start < timeout // 2:
-        unlock()  # The wait returned early and for nothing: do not spin.
+        unlock()  # The wait returned early without progress, so sleep rather than spin.
         sleep_ns(min(<uint64_t>BACK_OFF, timeout))
         lock()
 
@@ -225,7 +231,7 @@ cdef void read_wanted(Engine* engine, uint64_t round, bint watched_too) noexcept
             count += 1
             retain(&lane.ref)
     for position in range(count):
-        # A lane that nobody wants any more may have lost its semaphore to its owner.
+        # Check again: once nothing waits for a lane, the user may destroy its semaphore.
         if listed(&lanes[position].in_wanted):
             read_counter(engine, lanes[position])
         release(engine, &lanes[position].ref)

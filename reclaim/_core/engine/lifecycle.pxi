@@ -1,4 +1,4 @@
-# An engine's beginning and end, and its state.
+# Creating and freeing an engine, and reading its state.
 
 cdef struct Status:
     Phase phase
@@ -7,7 +7,7 @@ cdef struct Status:
     bint has_direct_submit_points
     bint wanted  # Something waits for a counter of the device.
     bint busy  # Due objects are being destroyed, or are about to be.
-    bint inside
+    bint inside  # The calling thread is inside a destroy or callback. See `is_reentrant`.
     uint64_t outstanding
     uint64_t destroyed
     uint64_t pending_bytes
@@ -65,7 +65,8 @@ cdef void engine_free(Engine* engine) noexcept nogil:
     tell_waiters_to_exit(engine)
     cdef bint in_use = engine.running_threads > 0
     unlock()
-    if not in_use:  # A thread that never came back from the driver keeps its engine.
+    # A waiter that is stuck in the driver still points to the engine, so that is leaked.
+    if not in_use:
         engine_join_waiters(engine)
         free_memory(engine)
 
@@ -107,7 +108,7 @@ cdef inline Status engine_status(Engine* engine) noexcept nogil:
 
 
 cdef bint is_reentrant(Engine* engine) noexcept nogil:
-    """Whether this thread is inside one of our destroys, callbacks or waiters."""
+    """Whether this thread is a waiter, or is inside one of the engine's destroys or callbacks."""
     cdef Link* link = engine.batches.next
     while link.item != NULL and (<Batch*>link.item).thread != this_thread():
         link = link.next
@@ -115,7 +116,11 @@ cdef bint is_reentrant(Engine* engine) noexcept nogil:
 
 
 cdef inline bint admit(Engine* engine, size_t count) noexcept nogil:
-    """Whether to take on new objects. A thread that keeps adding must not keep `close` going."""
+    """Whether the engine accepts `count` new objects.
+
+    During `close`, other threads get only `late_allowance` more, or one that keeps adding objects
+    would keep `close` from ending.
+    """
     if engine.phase != CLOSING:
         return engine.phase == OPEN
     if engine.closer == this_thread() or is_reentrant(engine):

@@ -6,6 +6,7 @@ cdef union FloatBits:
 
 
 cdef inline bint is_counted(Record* record) noexcept nogil:
+    """Whether the statistics include it. They leave out keepers and internal objects."""
     return record.slot != NO_SLOT or not (record.kind == KEEPER or (<Tracked*>record).internal)
 
 
@@ -78,7 +79,8 @@ cdef inline int count_destroyed(Engine* engine, Record* record, uint64_t now) no
     engine.pending_bytes -= record.size
     if record.slot == NO_SLOT and (<Tracked*>record).may_block_on_app:
         engine.may_block_bytes -= record.size
-    if record.slot == NO_SLOT and is_kept_by_application(<Tracked*>record):  # A set at its reset.
+    # A descriptor set can be freed by a reset while the application still keeps it.
+    if record.slot == NO_SLOT and is_kept_by_application(<Tracked*>record):
         engine.held_bytes -= record.size
     count_above(engine, record.stamp)[0] -= 1
     if not is_counted(record):
@@ -144,6 +146,7 @@ cdef void sample_counter(Engine* engine, Lane* lane) noexcept nogil:
 
 
 cdef inline void note_due(Record* record) noexcept nogil:
+    """Set `record.waited`, from the time at which its value was first read."""
     cdef Lane* lane = record.lane
     cdef int position = 0
     if record.waited != NOT_DUE:

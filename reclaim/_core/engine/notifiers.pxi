@@ -1,4 +1,8 @@
 # How the engine wakes Python code, without needing the GIL.
+#
+# A Notifier belongs to one blocked thread, which it wakes through a condition variable, or to one
+# event loop, which it wakes by writing to a pipe. A wait is woken through its notifier, either by
+# itself (`wake_wait`) or with all that listen for a Topic (`notify`).
 
 cdef enum:
     NO_PIPE = -1
@@ -10,7 +14,7 @@ cdef enum:
 cdef void engine_add_notifier(
     Engine* engine, Notifier* notifier, int64_t descriptor
 ) noexcept nogil:
-    """It sounds for TROUBLE even without a wait, so that an event loop hears of the close."""
+    """It listens for TROUBLE even without a wait, so that an event loop learns of `close`."""
     cdef int position
     notifier.descriptor = descriptor
     list_init(&notifier.woken)
@@ -23,7 +27,7 @@ cdef void engine_add_notifier(
 
 
 cdef void engine_remove_notifier(Notifier* notifier) noexcept nogil:
-    """Its waits have ended."""
+    """All its waits must have ended."""
     lock()
     list_remove(notifier.in_topic + TROUBLE_POSITION)
     unlock()
@@ -47,7 +51,7 @@ cdef inline void wake_notifier(Engine* engine, Notifier* notifier) noexcept nogi
 
 
 cdef inline void notify(Engine* engine, int topics) noexcept nogil:
-    """Sound the notifiers that listen for these topics. The others cost nothing."""
+    """Wake the notifiers that listen for any of these topics. The others are not visited."""
     cdef Link* link
     cdef int position
     for position in range(TOPICS):
@@ -66,7 +70,7 @@ cdef void engine_notify(Engine* engine, int topics) noexcept nogil:
 
 
 cdef void set_topics(Engine* engine, Wait* wait, int topics) noexcept nogil:
-    """A notifier listens for a topic for as long as one of its waits does."""
+    """Change what a wait listens for. A notifier listens for a topic while any of its waits do."""
     cdef Notifier* notifier = wait.notifier
     cdef Link* listeners
     cdef int position, topic
@@ -82,13 +86,18 @@ cdef void set_topics(Engine* engine, Wait* wait, int topics) noexcept nogil:
             list_remove(wait.in_topic + position)
             if list_first(listeners) == NULL and topic != TROUBLE:
                 list_remove(notifier.in_topic + position)
-            elif was_first and topic == WORK:  # It may have been woken for work, and left that.
+            # Only the first listener is woken for WORK. This one may have been woken and left the
+            # work undone, so the next takes over.
+            elif was_first and topic == WORK:
                 wake_wait(engine, <Wait*>list_first(listeners))
     wait.topics = topics
 
 
 cdef void engine_take_woken(Notifier* notifier, Vector* woken) noexcept nogil:
-    """Hands out the waits that fired, or whose topic was rung. Empty the pipe first."""
+    """Give new references to the waits that were woken, by themselves or by a topic.
+
+    The caller must empty the pipe first.
+    """
     cdef Link* link
     cdef Wait* wait
     cdef int position
@@ -109,7 +118,10 @@ cdef void engine_take_woken(Notifier* notifier, Vector* woken) noexcept nogil:
 
 
 cdef void engine_wake_again(Engine* engine, Notifier* notifier) noexcept nogil:
-    """For an answer that was cut short: the next one hands out all the notifier's waits."""
+    """Wake the notifier so that the next `engine_take_woken` gives all its waits.
+
+    This is for a caller that was interrupted before it had resumed those that it took.
+    """
     lock()
     notifier.notified_topics, notifier.is_awake = notifier.notified_topics | TROUBLE, False
     wake_notifier(engine, notifier)
@@ -117,7 +129,7 @@ cdef void engine_wake_again(Engine* engine, Notifier* notifier) noexcept nogil:
 
 
 cdef void engine_await_notifier(Notifier* notifier, uint64_t timeout) noexcept nogil:
-    """Block until a notifier without a pipe sounds, and answer it."""
+    """Block until a notifier without a pipe is woken or the time is up, and then reset it."""
     lock()
     if not notifier.is_awake:
         condition_wait_for(&notifier.condition, timeout)

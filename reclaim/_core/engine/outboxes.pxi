@@ -1,14 +1,16 @@
-# Destroys on the caller's own thread.
+# Destroys that happen on the caller's own thread, which `reclaim.auto` needs.
 #
-# An object with an outbox parks when it is due, until a caller who may destroy it runs that outbox:
-# one who has its pool to itself, say. And a caller who knows that the GPU is not using an object
-# can destroy it at once, whatever its points.
+# An outbox is a list of retired objects that no waiter thread or `collect` may destroy. They stay
+# parked until a caller who may destroy them runs the outbox, such as one who has their pool to
+# itself. Separately, a caller who knows that the GPU is not using an object can destroy it early,
+# whatever its points.
 
 cdef inline bint waits_in_outbox(Engine* engine, Tracked* tracked) noexcept nogil:
-    return tracked.outbox != NULL and engine.phase != CLOSING  # Whoever closes may destroy all.
+    return tracked.outbox != NULL and engine.phase != CLOSING  # `close` may destroy them all.
 
 
 cdef bint engine_reassign(Tracked* tracked, Outbox* outbox, Allocator* allocator) noexcept nogil:
+    """Set the outbox and allocator of an object. Returns False if it is not live."""
     lock()
     cdef bint live = load_flag(&tracked.record.state) == LIVE
     if live:
@@ -59,7 +61,7 @@ cdef bint engine_destroy_now(Engine* engine, Tracked* tracked) noexcept nogil:
 
 
 cdef void engine_went_with_pool(Engine* engine, Tracked* child) noexcept nogil:
-    """Count an object as destroyed without a call."""
+    """Count an object as destroyed, with no Vulkan call, because its pool has freed it."""
     lock()
     if child.outcome == UNDECIDED and load_flag(&child.record.state) <= PARKED:
         if child.record.state == LIVE:
@@ -74,7 +76,7 @@ cdef inline bint is_being_destroyed(Tracked* tracked) noexcept nogil:
 
 
 cdef bint may_destroy_early(Engine* engine, Tracked* tracked) noexcept nogil:
-    """Whether nothing but the points of its own retirement keeps it, or waits for it."""
+    """Whether only the points of its own retire keep it, and no pool or lane depends on it."""
     cdef Record* record = &tracked.record
     cdef uint8_t state = load_flag(&record.state)
     if engine.phase != OPEN or engine.lost or tracked.outcome != UNDECIDED or state > PARKED:
@@ -89,7 +91,7 @@ cdef bint may_destroy_early(Engine* engine, Tracked* tracked) noexcept nogil:
 
 
 cdef void destroy_early(Engine* engine, Tracked* tracked) noexcept nogil:
-    cdef Batch batch  # Empty. It marks this thread as inside a destroy.
+    cdef Batch batch  # It stays empty, and is listed only so that `is_reentrant` sees this thread.
     cdef uint64_t start = clock_ns() if engine.trace != NULL else 0
     if tracked.record.state == LIVE:
         park_as_retired(engine, tracked)
@@ -113,6 +115,7 @@ cdef void destroy_early(Engine* engine, Tracked* tracked) noexcept nogil:
 
 
 cdef void finish_early(Engine* engine, Tracked* tracked) noexcept nogil:
+    """Account for an object that is gone although its points may be unreached."""
     cdef Record* record = &tracked.record
     cdef uint64_t now = recent_clock_ns()
     if record.waited == NOT_DUE:

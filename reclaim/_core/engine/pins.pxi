@@ -1,8 +1,9 @@
-# A pin keeps an object while the host uses it: in a submit or a `create` that is under way, in an
-# open recording, or through a view of mapped memory.
+# A pin keeps an object from being destroyed while the host uses it and there is no point to wait
+# for. Objects are pinned by a submit or a `create` that is under way, by an open recording, and by
+# a view. In the core, a view is always a memoryview from `Resource.map`, never a VkImageView.
 
 cdef inline void pin(Pins* pins, Tracked* tracked) noexcept nogil:
-    """A pinned record is never finished, so the list needs no reference to it."""
+    """A pinned record is never freed, so `pins` needs no reference to it."""
     tracked.pins += 1
     vector_push(&pins.members, tracked)
 
@@ -25,10 +26,11 @@ cdef inline bint can_be_pinned(Tracked* tracked) noexcept nogil:
 
 
 cdef bint may_be_used(Engine* engine, Tracked* tracked, Recording* block) noexcept nogil:
-    """Whether it, or a holder of it, is live or was retired during the caller's `block`, if any.
+    """Whether new work may still use the object.
 
-    Another retired object might still be pinned, but what it depends on may have gone: the memory
-    of a buffer, say.
+    It may if the object, or a holder of it, is live or was retired during the caller's `block`. Any
+    other retired object could perhaps be pinned, but what it depends on may be gone already, such
+    as the memory of a buffer.
     """
     cdef uint64_t since = block.stamp if block != NULL and block.is_open else NEVER
     cdef Search holders = search_new(engine, True)
@@ -43,10 +45,11 @@ cdef bint may_be_used(Engine* engine, Tracked* tracked, Recording* block) noexce
 
 
 cdef bint engine_keep_for_handle(Engine* engine, Tracked* tracked, Recording* block) noexcept nogil:
-    """The user asks for the handle of a retired object. Returns whether they may have it.
+    """Whether the user may have the handle of a retired object.
 
-    A caller who is in no `block` may still be recording for a frame, so the object is pinned if it
-    can be. A callback records nothing, and a pin would change the order of the destroys.
+    If a recording is open, the object is pinned if it can be: even a caller who is in no `block`
+    may be recording for a frame. The exception is a callback, which records nothing, and whose pin
+    would change the order of the destroys.
     """
     lock()
     cdef bint allowed = tracked.outcome != DESTROYED
@@ -63,9 +66,10 @@ cdef bint engine_keep_for_handle(Engine* engine, Tracked* tracked, Recording* bl
 cdef Refusal engine_begin_creation(
     Engine* engine, Creation* creation, size_t required, Recording* block
 ) noexcept nogil:
-    """Pin what the call names. Unless it refuses, `engine_end_creation` must follow.
+    """Pin the arguments of a `create`. Unless it refuses, `engine_end_creation` must follow.
 
-    The first `required` objects must be usable. The others were only found by a handle's value.
+    The first `required` objects must be usable. The others only matched the value of a raw
+    argument, so they are pinned if possible and otherwise left out.
     """
     cdef Vector* named = &creation.named
     cdef Refusal refusal = refuse(ACCEPTED, 0)
@@ -99,7 +103,7 @@ cdef void engine_end_creation(Engine* engine, Creation* creation) noexcept nogil
 
 
 cdef bint is_creating(Engine* engine, bint on_this_thread) noexcept nogil:
-    """Whether a `create` is under way on this thread, or else on another one."""
+    """Whether a `create` is under way on this thread; or if not `on_this_thread`, on another."""
     cdef Link* link = engine.creations.next
     while link.item != NULL and ((<Creation*>link.item).thread == this_thread()) != on_this_thread:
         link = link.next
@@ -107,7 +111,10 @@ cdef bint is_creating(Engine* engine, bint on_this_thread) noexcept nogil:
 
 
 cdef bint is_pinned_by_own_create(Engine* engine, Tracked* tracked) noexcept nogil:
-    """Whether a `create` on this thread names it. A wait inside that call cannot outlast it."""
+    """Whether a `create` on this thread has pinned it.
+
+    If so, a wait inside that call would never see it destroyed.
+    """
     cdef Link* link = engine.creations.next
     cdef Creation* creation
     cdef size_t position

@@ -3,7 +3,7 @@
 cdef inline bint point_set_add(
     Engine* engine, PointSet* points, Lane* lane, uint64_t value
 ) noexcept nogil:
-    """Also forgets the other points that are already reached. False if there is no memory."""
+    """Add a point, and drop the others that are reached. Returns False if there is no memory."""
     cdef uint32_t position, kept = 0
     cdef Point point
     cdef Point* items

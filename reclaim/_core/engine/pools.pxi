@@ -1,7 +1,12 @@
-# Command buffers and descriptor sets: freed into their pool, or gone with it.
+# Command buffers and descriptor sets, the children of a pool. Vulkan lets only one thread at a time
+# use a pool, so no waiter thread frees them. A due child waits in its pool's queue for a `collect`
+# that has the pool to itself, or goes with the pool's own destroy or reset.
 
 cdef Pool* engine_add_pool(Engine* engine, Pool* new, uint64_t handle, int kind) noexcept nogil:
-    """The pool with this handle: a known one, whose wrapper is handed out, or else `new`."""
+    """Register `new` for this handle and return it, unless the handle already has a Pool.
+
+    Then it returns that one, with a new reference to its wrapper.
+    """
     record_init(&new.marker, handle, kind, POOL_MARKER, 0)
     new.queue.ignores_values = True
     list_init(&new.children)
@@ -60,9 +65,10 @@ cdef inline void join_pool(Tracked* tracked) noexcept nogil:
 
 
 cdef void move_to_pool_queue(Engine* engine, Tracked* child) noexcept nogil:
-    """Its work is complete and it can never be submitted again, so it lets go of its holds now.
+    """Queue a due child to be freed into its pool.
 
-    The free may be a long way off. Only the callbacks that wait for it go on waiting.
+    The free may be a long way off. But the child can never be submitted again, so its holds are
+    dropped now. Only the callbacks that wait for its free go on waiting.
     """
     cdef Pool* pool = child.pool
     cdef Link* link = child.holds.next
@@ -103,11 +109,15 @@ cdef Tracked* next_due_child(Pool* pool) noexcept nogil:
 
 
 cdef void end_pool(Engine* engine, Tracked* tracked, Pool* pool, Tracked* spare) noexcept nogil:
-    """Retire all the children of a pool that is being retired as `tracked`. Each holds the pool."""
+    """Retire all the children of a pool that is being retired as `tracked`.
+
+    Each child becomes a holder of the pool. If the pool itself holds a child, that would make a
+    cycle, so its holds first move to the keeper `spare`.
+    """
     cdef Link* link = pool.children.next
     cdef Tracked* child
     tracked.ends_pool = pool
-    tracked.was_held |= pool.had_children  # Their uses were its own.
+    tracked.was_held |= pool.had_children  # A use of a child counts as a use of the pool.
     pool.ending = tracked
     while link.item != NULL:
         child = <Tracked*>link.item
@@ -144,7 +154,10 @@ cdef void engine_forget_sets(Engine* engine, Pool* pool) noexcept nogil:
 
 
 cdef void forget_children(Engine* engine, Pool* pool) noexcept nogil:
-    """A reset frees every set. Each stays as a keeper, to keep its holds until its points."""
+    """Count every set as destroyed, since a reset of the pool frees them all.
+
+    Each record stays as a keeper, so that what the set held lasts until its points are reached.
+    """
     cdef Link* link = pool.children.next
     cdef Tracked* child
     while listed(&pool.in_due):
@@ -162,7 +175,10 @@ cdef void forget_children(Engine* engine, Pool* pool) noexcept nogil:
 
 
 cdef void release_callbacks(Engine* engine, Tracked* freed) noexcept nogil:
-    """A holder cannot keep a set past the reset, so its callbacks wait only for its uses."""
+    """Make the callbacks of a set that was reset wait for its uses, and no longer for its holders.
+
+    A holder cannot keep a set past the reset.
+    """
     cdef Link* link = freed.holds.next
     cdef Hold* hold
     while link.item != NULL and is_held(freed):
@@ -174,6 +190,7 @@ cdef void release_callbacks(Engine* engine, Tracked* freed) noexcept nogil:
 
 
 cdef void become_keeper(Engine* engine, Tracked* tracked, Outcome outcome) noexcept nogil:
+    """Turn the record of an object that is gone into a keeper, with the same holds and points."""
     index_remove(engine, &tracked.record)
     list_remove(&tracked.in_pool)
     list_remove(&tracked.in_outbox)

@@ -28,7 +28,10 @@ cdef inline Record* queue_first(RecordQueue* queue) noexcept nogil:
 
 
 cdef inline void queue_push(RecordQueue* queue, Record* record) noexcept nogil:
-    """Cannot fail, because waiter threads have nobody to raise to."""
+    """Never fails, since a waiter thread could not report it.
+
+    If the heap cannot grow, the record is inserted into the list.
+    """
     cdef Record** place = &queue.first
     if queue.first == NULL or goes_before(queue, queue.last, record):
         queue_append(queue, record, record)

@@ -1,12 +1,15 @@
-# Work that is being recorded has no point yet. What is retired meanwhile is pinned until it has.
+# A recording stands for commands that are being recorded, and so have no point yet. An object that
+# is retired with no `after` meanwhile may be used by them. So it is pinned until the recording
+# ends, and then waits for the recording's points.
 #
 # A retire must cost the same however many recordings are open. So they are listed oldest first, and
-# a pinned object is a member of the newest one only: it waits for that one and for all before it.
-# A recording that ends gives its points to its members, and passes them on to the one before it.
+# a pinned object is a member of the newest one only, which means that it waits for that one and all
+# older ones. A recording that ends gives its points to its members, and moves those members to the
+# next older recording, or unpins them if there is none.
 #
 # A block is a recording in a `with` statement. Its work also counts for whatever is retired after
-# its end, so the members of newer recordings all need its points. They inherit them when their own
-# recording ends, so the end of a block visits only its own members.
+# its end, so the members of all newer recordings need its points too. They get them through
+# `inherited` when their own recording ends, so the end of a block visits only its own members.
 
 cdef inline bint has_open_recording(Engine* engine) noexcept nogil:
     return list_first(&engine.recordings) != NULL
@@ -51,7 +54,11 @@ cdef bint engine_begin_block(Engine* engine, Recording* block, Recording* outer)
 cdef Refusal engine_end_recording(
     Engine* engine, Recording* recording, Points* end, bint is_unused
 ) noexcept nogil:
-    """`end` must last as long as the recording. `is_unused` is the user's word that `NOW` is."""
+    """End a recording at the points in `end`, which must stay valid for as long as it does.
+
+    `is_unused` is True if the user ended it with `NOW`, and so says that the GPU is not using its
+    members.
+    """
     lock()
     cdef Refusal refusal = check_points(end)
     if refusal.why == ACCEPTED:
@@ -69,7 +76,10 @@ cdef Refusal engine_end_recording(
 
 
 cdef bint engine_end_block(Engine* engine, Recording* block, Point submitted) noexcept nogil:
-    """`submitted.lane` is NULL if nothing was. Returns False if there is no memory."""
+    """End a block at the point of its submit.
+
+    `submitted.lane` is NULL if it made none. Returns False if there is no memory.
+    """
     cdef Points end = Points(items=&submitted, count=submitted.lane != NULL, given=True)
     lock()
     cdef bint ended = close_recording(engine, block, end)
@@ -79,7 +89,7 @@ cdef bint engine_end_block(Engine* engine, Recording* block, Point submitted) no
 
 
 cdef bint engine_end_block_at_queues(Engine* engine, Recording* block) noexcept nogil:
-    """Its work is all that the queues have submitted. Returns False if there is no memory."""
+    """End a block at the latest point of every queue. Returns False if there is no memory."""
     cdef PointSet submitted = PointSet(items=NULL, count=0, capacity=0)
     cdef bint ended = True
     cdef Lane* lane
@@ -98,7 +108,7 @@ cdef bint engine_end_block_at_queues(Engine* engine, Recording* block) noexcept 
 
 
 cdef void note_user_points(Engine* engine, Points* points) noexcept nogil:
-    """So that `close` waits for them, even if nothing is retired meanwhile."""
+    """Have `close` wait for these points, even if no object is retired for them."""
     cdef size_t position
     for position in range(points.count):
         note_user_point(engine, points.items[position].lane, points.items[position].value)
@@ -126,7 +136,10 @@ cdef bint close_recording(Engine* engine, Recording* recording, Points end) noex
 
 
 cdef bint pass_points_on(Engine* engine, Recording* ending, Points end) noexcept nogil:
-    """For what was retired after a newer recording began, or will be. False without memory."""
+    """Pass the points of an ending recording to the newer ones, whose members also wait for it.
+
+    The points of a block are kept for future retires too. Returns False if there is no memory.
+    """
     cdef Recording* newer = <Recording*>ending.in_engine.next.item
     if newer != NULL:
         if not point_set_add_all(engine, &newer.inherited, points_in(&ending.inherited)):
@@ -135,7 +148,9 @@ cdef bint pass_points_on(Engine* engine, Recording* ending, Points end) noexcept
         if newer != NULL and not point_set_add_all(engine, &newer.inherited, end):
             return False
         return point_set_add_all(engine, &engine.block_work, end)
-    while newer != NULL:  # Not inherited, since later members must not wait for these.
+    # Only the present members get these points. In `inherited` they would also reach objects that
+    # are retired later.
+    while newer != NULL:
         give_points(engine, newer, end)
         newer = <Recording*>newer.in_engine.next.item
     return True
@@ -196,18 +211,21 @@ cdef inline void await_recorded_work(Engine* engine, Tracked* tracked) noexcept 
 
 
 cdef void await_coming_points(Engine* engine, Tracked* target, bint in_recording) noexcept nogil:
-    """Uses that `heir` inherits may have no point yet: in a recording, or a submit under way."""
+    """Pin `target` for uses that have no point yet.
+
+    Those are the submits under way, and with `in_recording` also the open recordings.
+    """
     cdef Link* link = engine.submits.next
     if in_recording:
         join_open_recordings(engine, target)
-        await_recorded_work(engine, target)  # The points that it would have inherited are among it.
+        await_recorded_work(engine, target)  # This covers the points in `Recording.inherited`.
     while link.item != NULL:
         pin(<Pins*>link.item, target)
         link = link.next
 
 
 cdef void engine_open_recordings(Engine* engine, Vector* found) noexcept nogil:
-    """Oldest first."""
+    """Give new references to the open recordings, oldest first."""
     lock()
     cdef Link* link = engine.recordings.next
     while link.item != NULL:

@@ -1,19 +1,21 @@
-# Room under `max_pending_bytes`, handed out first come, first served.
+# `reserve`: room under `max_pending_bytes`, granted first come, first served.
 #
-# The first wait of each line takes its room as soon as there is enough for it and for all that are
-# ahead of it in other lines. So it need not wait until those have run. If they would leave it too
-# little, it asks their lines for a sign of life. It passes a line that gives none, whose waits keep
-# their places for when their loop runs again. Room is never granted to a task that is not running.
+# The first wait of each line takes its room as soon as there is enough both for it and for all
+# earlier waits in other lines. So it need not wait until those have run. If there is enough only
+# for itself, it wakes the first wait of each of those lines, to see whether their event loops still
+# run. A line that does not reply in time is overtaken, but its waits keep their places for when
+# their loop runs again. A wait always takes its own room, so none is granted to a task that is not
+# running.
 
 cpdef enum Grant:
     GRANTED
     NO_ROOM
-    OTHERS_ARE_AHEAD  # No notifier will ring if they are passed, so the caller must look again.
-    DEADLOCK  # The wait has left its line.
+    OTHERS_ARE_AHEAD  # Nothing wakes the caller when their time to reply runs out, so it must poll.
+    DEADLOCK  # The room it needs is reserved by callers that are waiting too. It has left its line.
 
 
 cdef inline uint64_t own_bytes(Reservation* reservation) noexcept nogil:
-    """The room that cannot be given back while this reservation waits."""
+    """The room that the same thread or task already has, and cannot give back while it waits."""
     return (reservation.thread if reservation.is_blocking else reservation.task).granted_bytes
 
 
@@ -28,7 +30,8 @@ cdef bint engine_wait_for_room(Engine* engine, Wait* wait, Reservation* reservat
     """Returns False if there is no memory."""
     lock()
     cdef int64_t rank = next_rank(engine)
-    # Those ahead may be waiting for this caller's room, or for the thread that it blocks.
+    # Go to the front if earlier waits may depend on this caller: they may need the room that it
+    # already has, or be tasks on the thread that it is about to block.
     if own_bytes(reservation) or (reservation.is_blocking and reservation.thread.waiting):
         rank = -rank
     cdef bint joined = join_line(engine, wait, ROOM, wait.loop, rank)
@@ -68,7 +71,11 @@ cdef void wake_lines_for_room(Engine* engine) noexcept nogil:
 
 
 cdef Grant engine_take_room(Engine* engine, Wait* wait, Vector* stuck_pools) noexcept nogil:
-    """With `ownerless`, it searches the backlog, and does not count the bytes that are stuck."""
+    """Grant the reservation if there is room.
+
+    If `stuck_pools` is not NULL, it searches the backlog, and does not count the bytes that wait
+    for the application. See stuck.pxi.
+    """
     lock()
     cdef Reservation* reservation = wait.reservation
     note_reply(wait.line)
@@ -109,7 +116,7 @@ cdef inline bint backlog_fits(Engine* engine, uint64_t room, Vector* stuck_pools
 
 
 cdef bint is_deadlocked(Engine* engine, Reservation* reservation) noexcept nogil:
-    """Whether threads and tasks that are waiting for more room have all that it needs."""
+    """Whether the room that it needs is reserved by threads and tasks that are waiting for more."""
     cdef uint64_t stuck = 0
     cdef Link* link = engine.reservations.next
     cdef Reservation* outer
@@ -132,7 +139,7 @@ cdef inline bint is_unresponsive(WaitLine* line) noexcept nogil:
 
 
 cdef uint64_t bytes_ahead(Engine* engine, Wait* wait, uint64_t most) noexcept nogil:
-    """What earlier waits of other lines want. It stops counting above `most`."""
+    """The bytes that earlier waits in other lines want. It stops counting above `most`."""
     cdef uint64_t total = 0
     cdef Link* link = engine.lines.next
     cdef Wait* other
@@ -159,7 +166,9 @@ cdef void ask_lines_ahead(Engine* engine, Wait* wait) noexcept nogil:
 
 
 cdef inline void note_reply(WaitLine* line) noexcept nogil:
-    if is_unresponsive(line):  # Its loop is only slow, and must not be passed every time.
+    # A late reply shows that its loop is slow but running. Give it longer, so that it is not
+    # overtaken every time.
+    if is_unresponsive(line):
         line.reply_timeout = min(2 * line.reply_timeout, <uint64_t>LONGEST_REPLY_TIMEOUT)
     line.asked_at = 0
 

@@ -1,11 +1,12 @@
-# Retiring. Untracked handles with one point take a short way, as bare records, and so does a plain
-# tracked object or callback. Everything else, and every refusal, takes the general way: all are
-# checked and then committed under one hold of the lock, so that a refused call changes nothing.
+# Retiring. There are two fast paths: `engine_retire_bare` for untracked handles with one point, and
+# `engine_retire_fast` for one simple tracked object or callback. Everything else, including every
+# call that is refused, takes the general path, `engine_retire`. That checks all its objects and
+# then commits them without releasing the lock, so a refused call changes nothing.
 
 cdef inline Py_ssize_t engine_retire_bare(
     Engine* engine, Record* model, uint64_t* handles, size_t count, bint after_given
 ) noexcept nogil:
-    """Queue a copy of `model` per handle. Returns how many, or -1 if it takes the general way."""
+    """Queue a copy of `model` per handle. Returns how many, or -1 if it needs the general path."""
     cdef Py_ssize_t queued = -1
     lock()
     cdef bint is_bare = after_given or not has_open_recording(engine)
@@ -76,7 +77,10 @@ cdef void discard_records(Engine* engine, Record* first) noexcept nogil:
 cdef inline bint engine_retire_fast(
     Engine* engine, Tracked* tracked, Point point, bint after_given, bint* has_released
 ) noexcept nogil:
-    """Returns False if it takes the general way. `point.lane` may be NULL."""
+    """Returns False, with nothing retired, if it needs the general path.
+
+    `point.lane` is NULL if there is no point.
+    """
     lock()
     cdef bint possible = point.lane == NULL or not point.lane.ended
     if not after_given:
@@ -99,11 +103,14 @@ cdef inline bint engine_retire_fast(
     return possible
 
 
+# The arguments of one retire on the general path.
 cdef struct Retirement:
     Vector objects
-    Vector spare_keepers  # One for each pool among them, whose end may need it.
+    # A fresh keeper for each pool among the objects, in case `end_pool` needs one.
+    Vector spare_keepers
     Points* after
-    Vector holders  # The objects in the `after` of a callback.
+    # For a callback, the objects in its `after`. They will hold it until their destroy.
+    Vector holders
     uint64_t size  # Replaces the recorded one, unless it is 0.
     bint force
 
@@ -117,7 +124,8 @@ cdef Refusal engine_retire(Engine* engine, Retirement* retirement) noexcept nogi
     cdef Refusal refusal = enter_all(engine, retirement)
     if refusal.why == ACCEPTED:
         for position in range(count):
-            if load_flag(&objects[position].record.state) <= LIVE:  # Or its pool has just taken it.
+            # Skip a child that was just retired along with its pool.
+            if load_flag(&objects[position].record.state) <= LIVE:
                 resize(engine, &objects[position].record, retirement.size)
                 await_destroys(engine, objects[position], &retirement.holders)
                 commit(engine, objects[position], retirement.after, &retirement.spare_keepers)
@@ -200,6 +208,7 @@ cdef inline void resize(Engine* engine, Record* record, uint64_t size) noexcept 
 
 
 cdef void commit(Engine* engine, Tracked* tracked, Points* after, Vector* spares) noexcept nogil:
+    """Retire one object that has passed the checks. This cannot fail."""
     cdef int kind = tracked.record.kind
     cdef Pool* pool
     if after.given:
@@ -215,12 +224,15 @@ cdef void commit(Engine* engine, Tracked* tracked, Points* after, Vector* spares
             invariant(spares.count > 0)
             spares.count -= 1
             end_pool(engine, tracked, pool, <Tracked*>spares.items[spares.count])
-    if tracked.was_held or tracked.ends_lane != NULL:  # Its children or its lane have the uses.
+    # The uses of a pool are recorded on its children, and those of a semaphore or fence on its
+    # lane.
+    if tracked.was_held or tracked.ends_lane != NULL:
         point_set_clear(engine, &tracked.suspected_uses)
     begin_pending(engine, tracked)
 
 
 cdef inline void await_destroys(Engine* engine, Tracked* callback, Vector* objects) noexcept nogil:
+    """Have each of `objects` hold the callback, so that it runs after their destroys."""
     cdef Tracked* awaited
     cdef size_t position
     for position in range(objects.count):
@@ -236,7 +248,7 @@ cdef inline bint is_pool_kind(int kind) noexcept nogil:
 
 
 cdef void claim_lane_of(Engine* engine, Tracked* tracked) noexcept nogil:
-    """If a lane watches this semaphore or fence, the lane ends with it."""
+    """If a lane reads this semaphore or fence, link the two, so that the lane ends with it."""
     cdef Record* marker = find(engine, tracked.record.handle, tracked.record.kind).marker
     if marker != NULL and marker.lane.ending == NULL and try_retain(&marker.lane.ref):
         tracked.ends_lane = marker.lane

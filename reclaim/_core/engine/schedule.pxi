@@ -1,17 +1,22 @@
-# A retired record's way from its lane to its destroy.
+# How a retired record gets from its lane's queue to its vkDestroy*.
+#
+# `run_lane` is the main step: `fill_batch` takes the due records out of the queue, `next_step_for`
+# decides on each, `destroy_batch` calls the driver, and `finish` frees the records.
 
+# What to do with a record whose current point is reached.
 cdef enum NextStep:
     DESTROY
-    NEXT_POINT
-    PARK
+    NEXT_POINT  # Queue it for another of its uses.
+    PARK  # Leave it in no queue until `resume`.
     TO_POOL_QUEUE
     TO_COLLECT_QUEUE
-    FORGET
+    FORGET  # Finish it without a Vulkan call: a keeper, or a set that its pool cannot free.
 
+# Who is running a lane, which decides what may be destroyed.
 cdef enum Runner:
-    WAITER  # Destroys whatever is no collect work.
-    COLLECTOR  # Destroys all.
-    SORTER  # Destroys nothing: only brings collect work to where `collect` finds it.
+    WAITER  # A waiter thread. Destroys all but what `needs_collect`.
+    COLLECTOR  # `collect`. May destroy everything.
+    SORTER  # Destroys nothing, and only moves records on, such as into the collect queue.
 
 
 cdef inline bint reached(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
@@ -22,12 +27,13 @@ cdef inline bint reached(Engine* engine, Lane* lane, uint64_t value) noexcept no
 
 
 cdef inline uint64_t next_stamp(Engine* engine) noexcept nogil:
+    """The current time, raised if need be so that each stamp is higher than the last."""
     engine.last_stamp = max(recent_clock_ns(), engine.last_stamp + 1)
     return engine.last_stamp
 
 
 cdef inline void enqueue(Engine* engine, Record* record) noexcept nogil:
-    """Put a record in the queue for its point. The caller ends with `dispatch`."""
+    """Put a record in the queue for its point. The caller must call `wake_waiter` afterwards."""
     cdef Lane* lane = record.lane
     invariant(has_lock and lane.ref.users > 0)
     record.state = QUEUED
@@ -39,18 +45,19 @@ cdef inline void enqueue(Engine* engine, Record* record) noexcept nogil:
 
 
 cdef void begin_pending(Engine* engine, Tracked* tracked) noexcept nogil:
-    """Retire a tracked record, for the points that it has."""
+    """Retire a tracked record, and queue it for the points that it already has."""
     cdef Record* record = &tracked.record
     if record.kind != KEEPER and engine.outstanding == 0:
         notify(engine, BACKLOG)
     park_as_retired(engine, tracked)
     if listed(&tracked.in_recording):
-        return  # Its place in a queue depends on the point that is still to come.
+        return  # It is queued when the recording ends, since only then is its point known.
     if tracked.uses.count or not waits_in_outbox(engine, tracked):
         enqueue_for_next_point(engine, tracked)
 
 
 cdef inline void park_as_retired(Engine* engine, Tracked* tracked) noexcept nogil:
+    """Count a fresh or live record as retired, and leave it parked."""
     cdef Record* record = &tracked.record
     cdef bint was_live = record.state == LIVE
     invariant(record.state <= LIVE)
@@ -73,7 +80,7 @@ cdef inline void park_as_retired(Engine* engine, Tracked* tracked) noexcept nogi
         count_in_all_it_holds(engine, tracked, -1)
     if tracked.outbox != NULL and tracked.uses.count:
         list_append(&tracked.outbox.members, &tracked.in_outbox, tracked)
-    elif tracked.outbox != NULL:  # First, since it has no point to wait for.
+    elif tracked.outbox != NULL:  # It goes to the front, since it has no point to wait for.
         list_append(tracked.outbox.members.next, &tracked.in_outbox, tracked)
 
 
@@ -109,12 +116,14 @@ cdef void resume(Engine* engine, Tracked* tracked) noexcept nogil:
 
 
 cdef inline bint needs_collect(Engine* engine, Record* record) noexcept nogil:
+    """Whether only `collect` may run or destroy it, and no waiter thread."""
     if record.kind == CALLBACK or (SWAPCHAINS_NEED_COLLECT and record.kind == kinds.swapchain):
         return True
     return record.allocator != NULL and not engine.thread_safe_allocators
 
 
 cdef inline bint is_behind_collect_work(Engine* engine, Record* record) noexcept nogil:
+    """Whether an earlier record of the same point is still in the collect queue."""
     if record.lane.guards == 0:
         return False
     return record.lane.all_to_collect_queue or find_guard(engine, record) != NULL
@@ -147,7 +156,11 @@ cdef inline NextStep next_step_for(Engine* engine, Record* record) noexcept nogi
 
 
 cdef NextStep next_step_for_counter(Engine* engine, Tracked* tracked, Lane* lane) noexcept nogil:
-    """A watched semaphore or fence goes after all that is tagged on it or waits for it."""
+    """`next_step_for` the semaphore or fence of a lane.
+
+    It must outlast every point that was used on the lane, and every submit, wait and Vulkan call
+    that names it.
+    """
     if not lane.ended:
         if tracked.record.lane != lane or tracked.record.value < lane.highest_used:
             add_use(engine, tracked, lane, lane.highest_used)
@@ -159,10 +172,11 @@ cdef NextStep next_step_for_counter(Engine* engine, Tracked* tracked, Lane* lane
 
 
 cdef void move_to_collect_queue(Engine* engine, Record* record) noexcept nogil:
-    """Move a record to the collect queue.
+    """Move a due record to the collect queue.
 
-    Objects of one point go in the order of their retirement. So a barrier counts that point's
-    records in the collect queue, and while there are any the later ones follow them there.
+    The objects of one point are destroyed in the order of their retires. So an order guard, an
+    entry in the index, counts that point's records in the collect queue. While it exists, later
+    records of the point go there too, even if a waiter could destroy them.
     """
     cdef Lane* lane = record.lane
     cdef Record* guard
@@ -212,11 +226,11 @@ cdef inline uint64_t guard_key(Record* waiting) noexcept nogil:
 
 
 cdef inline uint64_t* guard_count(Record* guard) noexcept nogil:
-    return &guard.size  # A barrier has no bytes, and a Record no room for one more field.
+    return &guard.size  # A guard has no size, and Record has no room for another field.
 
 
 cdef void fill_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil:
-    """Take the due records that can be destroyed now, and send the others on their way."""
+    """Put the due records that can be destroyed now into the batch, and move the others on."""
     cdef Lane* lane = batch.lane
     cdef Record* record
     cdef Tracked* tracked
@@ -233,7 +247,7 @@ cdef void fill_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil
         if step == DESTROY and runner == SORTER:
             return
         if step == TO_COLLECT_QUEUE and batch.count:
-            return  # What is ahead of it must be destroyed before another thread can run it.
+            return  # Destroy the batch first, or another thread could run this record too soon.
         queue_pop(&lane.queue, record)
         note_due(record)
         engine.steps += 1
@@ -267,11 +281,16 @@ cdef void fill_collect_batch(Engine* engine, Batch* batch, Runner runner) noexce
 
 
 cdef inline bint take(Batch* batch, Record* record) noexcept nogil:
-    """Add to the batch. A holder ends it, so that what it held can go next, in its own place."""
+    """Add a record to the batch, and return whether more may follow.
+
+    A holder ends the batch, so that the objects that it held can go next, at their own places in
+    the queue.
+    """
     invariant(batch.count < BATCH_SIZE and record.kind < SOME_POOL)
     invariant(tracked_of(record) == NULL or not is_kept(<Tracked*>record))
     record.state = TAKEN
-    prefetch(<void*><uintptr_t>record.handle)  # Usually the driver's object. If not, no harm done.
+    # A handle is usually the address of the driver's object. If not, the prefetch is harmless.
+    prefetch(<void*><uintptr_t>record.handle)
     batch.records[batch.count] = record
     batch.count += 1
     return record.slot != NO_SLOT or not is_holder(<Tracked*>record)
@@ -321,7 +340,8 @@ cdef inline int32_t destroy_object(Engine* engine, Record* record) noexcept nogi
     invariant(not has_lock)
     if record.kind == kinds.performance_configuration:
         return (<HandleCommand>command)(engine.device, record.handle)
-    if kinds.pool_of[record.kind] != ANY_KIND:  # Only one with an outbox comes this way.
+    # A pool's child gets here only if it has an outbox. The others go through `free_children`.
+    if kinds.pool_of[record.kind] != ANY_KIND:
         pool = (<Tracked*>record).outbox.pool
         return free_into_pool(engine, record.kind, pool, &record.handle, 1)
     (<DestroyCommand>command)(engine.device, record.handle, <AllocationCallbacks*>record.allocator)
@@ -329,7 +349,11 @@ cdef inline int32_t destroy_object(Engine* engine, Record* record) noexcept nogi
 
 
 cdef inline size_t finish(Engine* engine, Record* record, uint64_t now) noexcept nogil:
-    """Forget a destroyed record. Returns how many objects went with it."""
+    """Free the record of a destroyed object.
+
+    Returns how many objects to count as destroyed: a pool adds its children, and keepers and
+    internal objects count as none.
+    """
     cdef size_t destroyed = 0
     if record.kind != KEEPER:
         destroyed = count_destroyed(engine, record, now)
@@ -374,6 +398,7 @@ cdef size_t finish_tracked(Engine* engine, Tracked* tracked, uint64_t now) noexc
 
 
 cdef void claim_lane(Engine* engine, Batch* batch, Lane* lane) noexcept nogil:
+    """Make this thread the only one that runs the lane, until `yield_lane`."""
     invariant(not lane.busy)
     batch.thread = this_thread()
     batch.lane = lane

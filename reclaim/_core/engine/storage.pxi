@@ -1,13 +1,15 @@
 # Where records live, and the index that finds them by handle. Both shrink after a burst.
 
 cdef enum:
-    # The kernel may take a moment to find a huge page, so only a flood is worth one.
+    # Above these counts a new chunk is one huge page. The kernel may take a moment to find such a
+    # page, so it pays only when there are many records.
     MANY_RECORDS = 12_000
     MANY_TRACKED = 2_000
     CHUNK_HEADER = 128
     NEIGHBOURS = 512
     SMALLEST_INDEX = 2048
 
+# What `find` saw in the index for one handle.
 cdef struct Match:
     Tracked* live
     size_t live_count
@@ -15,7 +17,8 @@ cdef struct Match:
     Record* marker
     Tracked* live_as_other_kind
 
-# Not inside their Python objects: the first touch of a small page costs more than all of `track`.
+# Tracked records are allocated from chunks, not inside their Python objects, because the first
+# touch of a small page costs more than all the rest of `track`.
 cdef Store tracked_store
 cdef size_t tracked_count = 0
 # One huge page stays after a burst, or a program with a burst in every frame would map it anew.
@@ -72,7 +75,7 @@ cdef inline Record* take_from(Chunk* chunk, size_t stride) noexcept nogil:
 
 
 cdef inline bint return_to(Store* store, Chunk* chunk, Record* record) noexcept nogil:
-    """Returns whether the chunk should now go."""
+    """Free a record. Returns whether the caller should now free its chunk."""
     invariant(has_lock and chunk.used > 0)
     record.state = GONE
     record.next = chunk.free_list
@@ -81,7 +84,7 @@ cdef inline bint return_to(Store* store, Chunk* chunk, Record* record) noexcept 
     chunk.used -= 1
     if not listed(&chunk.in_with_space):
         list_append(&store.with_space, &chunk.in_with_space, chunk)
-    # The last roomy chunk stays, so that a steady trickle maps no memory.
+    # The last chunk with space stays, so that a low, steady rate of retires maps no memory.
     return chunk.used == 0 and store.with_space.next != store.with_space.previous
 
 
@@ -107,7 +110,7 @@ cdef inline void record_free(Engine* engine, Record* record) noexcept nogil:
 
 
 cdef inline Tracked* engine_new_tracked() noexcept nogil:
-    """Zeroed, or NULL. It belongs to its wrapper, which may outlive its engine."""
+    """A zeroed Tracked, or NULL. It belongs to its Resource, which may outlive the engine."""
     global tracked_count
     cdef Tracked* tracked = NULL
     lock()
@@ -251,7 +254,7 @@ cdef Match find(Engine* engine, uint64_t handle, int kind) noexcept nogil:
 
 
 cdef Pool* find_pool(Engine* engine, uint64_t handle, int kind) noexcept nogil:
-    """A pool that was named by an untyped handle learns its kind here."""
+    """The Pool with this handle, or NULL. If its kind was still unknown, it becomes `kind`."""
     cdef Record* record = bucket(engine, handle)[0]
     while record != NULL:
         if record.handle == handle and load_flag(&record.state) == POOL_MARKER:

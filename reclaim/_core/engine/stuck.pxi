@@ -1,18 +1,23 @@
-# Whether a wait for objects can still expect anything.
+# Whether a wait for destroys can still end without the application's help.
 #
-# A retired object is movable if it needs only the GPU and time. The others are stuck: they wait for
-# the application, to let go of a live holder or a view, end a recording or give a pool a new owner.
-# A look goes from the oldest object on and stops once it knows, so it seldom sees more than a few.
+# A retired object either needs only the GPU and time, or is stuck. A stuck object waits for the
+# application: to let go of a live holder or a view, to end a recording, to run an outbox, or to
+# claim a pool. The caller passes in `stuck_pools`, the pools whose children nobody is going to
+# free.
+#
+# A search starts at the oldest object and stops once it has its answer, so it seldom visits more
+# than a few.
 
 cdef struct StuckSearch:
-    Search visited
+    Search visited  # Goes up through holders, and marks the objects that have been examined.
+    # Goes down from each object that waits for the application, and marks all that it holds.
     Search stuck
 
 
 cdef bint engine_any_needs_only_gpu(
     Engine* engine, Watermark* watermark, Vector* stuck_pools
 ) noexcept nogil:
-    """Whether an object below the watermark is movable; without one, any object."""
+    """Whether any retired object is not stuck. With a watermark, only those below it count."""
     cdef uint64_t stuck = 0, newest = NEVER if watermark == NULL else watermark.stamp
     cdef bint found = False
     lock()
@@ -23,7 +28,7 @@ cdef bint engine_any_needs_only_gpu(
             found = not is_stuck(engine, &search, tracked)
             stuck += 1
         tracked = <Tracked*>tracked.in_engine.next.item
-    if not found and watermark == NULL:  # What is left over is bare, and so movable.
+    if not found and watermark == NULL:  # Any others are bare records, which are never stuck.
         found = engine.outstanding > stuck
     elif not found:
         found = has_more_below(engine, watermark, stuck)
@@ -33,7 +38,7 @@ cdef bint engine_any_needs_only_gpu(
 
 
 cdef bint gpu_only_bytes_exceed(Engine* engine, uint64_t most, Vector* stuck_pools) noexcept nogil:
-    """Whether the movable objects come to more than `most` bytes."""
+    """Whether the retired objects that are not stuck come to more than `most` bytes."""
     cdef StuckSearch search = begin_stuck_search(engine, stuck_pools)
     cdef Tracked* tracked = <Tracked*>list_first(&engine.retired)
     cdef uint64_t at_most = engine.pending_bytes, at_least = at_most - engine.may_block_bytes
@@ -49,7 +54,10 @@ cdef bint gpu_only_bytes_exceed(Engine* engine, uint64_t most, Vector* stuck_poo
 
 
 cdef inline void note_if_may_block(Engine* engine, Tracked* tracked) noexcept nogil:
-    """Call as it is retired, and whenever a retired object gets a pin or a holder."""
+    """Set `may_block_on_app` if it applies.
+
+    Call this when an object is retired, and whenever a retired object gets a pin or a holder.
+    """
     if tracked.may_block_on_app or tracked.record.size == 0 or tracked.record.state == LIVE:
         return
     tracked.may_block_on_app = (
@@ -85,7 +93,7 @@ cdef bint is_stuck(Engine* engine, StuckSearch* search, Tracked* tracked) noexce
 cdef bint is_kept_waiting(Engine* engine, StuckSearch* search, Tracked* tracked) noexcept nogil:
     """Whether it or a holder, direct or not, waits for the application.
 
-    The marks stay, so one look follows each hold at most twice.
+    The marks stay between calls, so one search follows each hold at most twice.
     """
     cdef Tracked* current = tracked
     while current != NULL:

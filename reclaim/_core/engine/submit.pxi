@@ -1,22 +1,27 @@
 # A submit pins what it uses, calls the driver, and only then gives out its point. So a retire on
 # another thread cannot slip in between, and a failed submit leaves nothing waiting.
 
+# The arguments and result of one `Queue.submit`.
 cdef struct Submission:
-    Pins pins  # The caller lists the objects that the work uses.
-    Points after  # For the GPU to wait for.
-    Vector keepers  # A fresh one for each of those, to keep its semaphore until the work is done.
-    SubmitInfo* batches  # The user's, with room for two more.
+    Pins pins  # The objects that the work uses. The caller lists them.
+    Points after  # The points that the GPU is to wait for.
+    # A fresh keeper for each of those points, to keep its semaphore until the work is done.
+    Vector keepers
+    SubmitInfo* batches  # A copy of the user's batches, with room for two more.
     uint32_t batch_count
-    bint is_version_2
-    SubmitInfo work  # Our own batch, whose arrays have room for the waits of `after`.
+    bint is_version_2  # True if those are VkSubmitInfo2.
+    # The batch made from the other arguments. Its arrays have room for the waits of `after`.
+    SubmitInfo work
     TimelineSubmitInfo values
+    # For a last batch that only signals the queue's timeline, if one is needed.
     TimelineSubmitInfo closing_values
     uint64_t fence
     bint fence_is_tracked
-    Recording* block  # That the caller is in, or NULL.
-    CommandPool* pool  # That of a `commands` block, if this is its submit.
-    uint64_t value
-    bint started  # The work is running, even if its signal then failed.
+    Recording* block  # The block that the caller is in, or NULL.
+    CommandPool* pool  # The pool of a `commands` block, if this is that block's submit.
+    uint64_t value  # The value of the queue's timeline that it signals.
+    # True once the driver has accepted the work, even if submitting its signal then failed.
+    bint started
 
 
 cdef Refusal engine_begin_submit(Engine* engine, Lane* lane, Submission* submission) noexcept nogil:
@@ -60,7 +65,7 @@ cdef void add_gpu_wait(
     retain(&point.lane.ref)
     keeper.pins_lane = point.lane
     keeper.gpu_wait = <GpuWait*>malloc(sizeof(GpuWait))
-    if keeper.gpu_wait != NULL:  # Otherwise only an explanation is the poorer.
+    if keeper.gpu_wait != NULL:  # Without it, `explain` only lacks this detail.
         keeper.gpu_wait.submit_value, keeper.gpu_wait.point = submission.value, point
         list_append(&queue.gpu_waits, &keeper.gpu_wait.in_queue, keeper.gpu_wait)
     pin(&submission.pins, keeper)
@@ -72,7 +77,8 @@ cdef int32_t call_driver(
 ) noexcept nogil:
     """Submit the work, then the timeline signal. Called without the lock.
 
-    A signal covers other semaphores only from a later batch, and a fence only from a later call.
+    The signal must show that the work's other semaphores and its fence are no longer in use. For
+    semaphores, that takes a later batch; for a fence, a later call of vkQueueSubmit.
     """
     cdef QueueSubmit command = engine.queue_submit
     cdef uint32_t count = submission.batch_count
@@ -129,7 +135,10 @@ cdef int append_work(Submission* submission, SemaphoreSubmitInfo* signal) noexce
 
 
 cdef inline bint may_share_last_batch(Submission* submission) noexcept nogil:
-    """Each batch costs the driver about as much as a call."""
+    """Whether the signal can go in the user's last batch.
+
+    That is worth it because each batch costs the driver about as much as a call.
+    """
     if submission.batch_count == 0 or submission.work.command_buffer_count:
         return False
     cdef SubmitInfo* last = submission.batches + submission.batch_count - 1

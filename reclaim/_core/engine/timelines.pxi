@@ -1,4 +1,5 @@
-# What the user's timelines, points and waits ask of a lane.
+# The entry points behind Timeline and Point: making lanes, and reading, awaiting and signalling
+# their counters.
 
 cdef uint64_t HIGHEST_VALUE = UINT64_MAX - 1  # UINT64_MAX reads as a lost device.
 
@@ -32,7 +33,8 @@ cdef RefusalCause engine_add_lane(
     lane.highest_point = lane.highest_possible = 0 if source >= QUEUE else HIGHEST_VALUE
     lock()
     cdef Match match = find(engine, handle, kind)
-    if is_new and match.marker != NULL:  # Left from a semaphore that its owner destroyed.
+    # The user destroyed an earlier semaphore, and the driver has reused its handle value.
+    if is_new and match.marker != NULL:
         end_lane(engine, match.marker.lane)
         match.marker = NULL
     if engine.phase == CLOSED:
@@ -61,13 +63,13 @@ cdef void engine_remove_lane(Engine* engine, Lane* lane) noexcept nogil:
     index_remove(engine, &lane.marker)
     list_remove(&lane.in_lanes)
     list_remove(&lane.in_queues)
-    while list_first(&lane.gpu_waits) != NULL:  # Of a submit that failed.
+    while list_first(&lane.gpu_waits) != NULL:  # These are left by a submit that failed.
         list_remove(lane.gpu_waits.next)
     unlock()
 
 
 cdef void engine_lanes(Engine* engine, Vector* found) noexcept nogil:
-    """In the order of their numbers."""
+    """Give new references to all LaneRefs, in the order of their numbers."""
     lock()
     cdef Link* link = engine.lanes.next
     while link.item != NULL:
@@ -139,7 +141,7 @@ cdef bint engine_block_if_few(
 
 
 cdef bint engine_signal(Engine* engine, Lane* lane, uint64_t value, int32_t* result) noexcept nogil:
-    """Raise the counter from the host. Returns False if it cannot be asked."""
+    """Raise the counter from the host. Returns False if the lane can no longer be used."""
     cdef SemaphoreSignalInfo info = SemaphoreSignalInfo(
         type=SEMAPHORE_SIGNAL_INFO, next=NULL, semaphore=lane.marker.handle, value=value
     )
@@ -177,7 +179,10 @@ cdef uint64_t take_next_value(Lane* lane, uint64_t completed) noexcept nogil:
 
 
 cdef uint64_t engine_rearm(Lane* lane) noexcept nogil:
-    """Stand for the fence's next signal too, which implies its earlier ones."""
+    """Return a new value that stands for the fence's next signal.
+
+    That signal also implies all the earlier ones.
+    """
     lock()
     lane.highest_point += 1
     cdef uint64_t value = lane.highest_point
@@ -187,7 +192,10 @@ cdef uint64_t engine_rearm(Lane* lane) noexcept nogil:
 
 
 cdef bint engine_has_restarted(Engine* engine, Lane* lane) noexcept nogil:
-    """Whether the counter has fallen, so that this is a new semaphore. If so, the lane ends."""
+    """End the lane and return True if its counter has fallen.
+
+    That shows that the handle value now belongs to a new semaphore.
+    """
     lock()
     cdef bint restarted = lane.source == SEMAPHORE and lane.completed > 0 and (
         read_counter(engine, lane, may_have_fallen=True) == NONSENSE_COUNTER
@@ -200,7 +208,7 @@ cdef bint engine_has_restarted(Engine* engine, Lane* lane) noexcept nogil:
 
 
 cdef void engine_drop_timeline(Engine* engine, Lane* lane, Tracked* semaphore) noexcept nogil:
-    """Retire a semaphore that nothing refers to, after every point that was handed out."""
+    """Retire the semaphore of a garbage-collected timeline, after every point that it issued."""
     lock()
     if load_flag(&semaphore.record.state) == LIVE and engine.phase == OPEN:
         lane.dropped = True
@@ -218,14 +226,15 @@ cdef void engine_note_idle(Engine* engine, Lane* lane) noexcept nogil:
     lock()
     if lane.source == FENCE and lane.app_submits_directly and not engine.lost:
         set_completed(engine, lane, lane.highest_point)
-    elif lane.highest_used > lane.completed:  # It may be for a present, or not submitted yet.
+    # Read it rather than assume: the point may belong to a present, or not be submitted yet.
+    elif lane.highest_used > lane.completed:
         read_counter(engine, lane)
     wake_waiter(engine)
     unlock()
 
 
 cdef void engine_wait_for_fence_calls(Engine* engine, Lane* lane) noexcept nogil:
-    """Let other threads leave their calls on a signalled fence, so that it can be reset."""
+    """Wait until no thread is in a call on a signalled fence, so that the user may reset it."""
     lock()
     while lane.calls and not (on_waiter_thread or engine.forked):
         if lane.completed < lane.highest_point:
@@ -235,7 +244,10 @@ cdef void engine_wait_for_fence_calls(Engine* engine, Lane* lane) noexcept nogil
 
 
 cdef void engine_wait_for_driver_calls(Engine* engine) noexcept nogil:
-    """Let other threads leave their last calls, so that the user may destroy a semaphore."""
+    """Wait, for at most WAIT_SLICE, until no thread is in a call on a counter that is not needed.
+
+    After that, the user may destroy its semaphore.
+    """
     cdef uint64_t deadline = clock_ns() + WAIT_SLICE
     lock()
     while has_lingering_call(engine) and clock_ns() < deadline:

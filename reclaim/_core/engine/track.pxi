@@ -2,7 +2,9 @@
 
 # What the index has for a handle.
 cdef struct Found:
-    PyObject* resource  # Handed out: a live one, or else the pending one, unless that is bare.
+    # A new reference to a live Resource, or else the retired one. NULL if there is none, as for a
+    # bare record.
+    PyObject* resource
     size_t live_count
     int pending_kind  # ANY_KIND if nothing is pending.
 
@@ -11,7 +13,8 @@ cdef struct TrackedStatus:
     bint is_live
     bint is_pinned  # For another reason than a view.
     bint is_viewed
-    bint is_waiting  # Retired, and its destroy has not begun, so no other object has its value.
+    # Retired, but its destroy has not begun, so the driver cannot have reused its handle.
+    bint is_waiting
 
 
 cdef inline Refusal refuse(RefusalCause why, size_t position) noexcept nogil:
@@ -23,7 +26,7 @@ cdef inline bint is_usable(Engine* engine, Tracked* tracked) noexcept nogil:
 
 
 cdef Refusal check_usable(Engine* engine, Vector* objects, Recording* block) noexcept nogil:
-    """They must be live, or else be objects that the caller's `block` may still use."""
+    """Refuse unless each object is live, or is one that the caller's `block` may still use."""
     cdef size_t position
     cdef Tracked* tracked
     for position in range(objects.count):
@@ -60,7 +63,11 @@ cdef inline Refusal engine_track(
     Engine* engine, Tracked* tracked, Vector* held, bint is_created, Recording* block,
     bint* has_released,
 ) noexcept nogil:
-    """`is_created` says that `close` is waiting for the call that made it, and `held` is pinned."""
+    """Make a fresh record live, as the holder of `held`.
+
+    `is_created` is True if `create` made the object. `close` waits for that call, which has also
+    pinned `held`, so neither is checked again.
+    """
     cdef size_t position
     cdef Refusal refusal = refuse(ACCEPTED, 0)
     lock()
@@ -107,7 +114,7 @@ cdef Found engine_find(Engine* engine, uint64_t handle, int kind) noexcept nogil
 
 
 cdef PyObject* engine_find_as_other_kind(Engine* engine, uint64_t handle, int kind) noexcept nogil:
-    """Hands out a live object that has this value and another kind."""
+    """A new reference to a live Resource with this handle value and another kind, or NULL."""
     lock()
     cdef PyObject* other = wrapper_of(<Record*>find(engine, handle, kind).live_as_other_kind)
     Py_XINCREF(other)
@@ -116,7 +123,7 @@ cdef PyObject* engine_find_as_other_kind(Engine* engine, uint64_t handle, int ki
 
 
 cdef PyObject* engine_find_lane(Engine* engine, uint64_t semaphore) noexcept nogil:
-    """Hands out the lane that watches it."""
+    """A new reference to the LaneRef of this semaphore, or NULL."""
     lock()
     cdef Record* marker = find(engine, semaphore, kinds.semaphore).marker
     cdef PyObject* lane = NULL
@@ -178,7 +185,7 @@ cdef Refusal engine_hold(
 
 
 cdef bint engine_clear_holds(Engine* engine, Tracked* holder, Tracked* keeper) noexcept nogil:
-    """`keeper` is fresh, and keeps the holds until the holder's uses so far are complete."""
+    """Move all holds to the fresh `keeper`, which goes when the holder's uses so far are done."""
     lock()
     cdef bint usable = is_usable(engine, holder)
     if usable and is_holder(holder):
@@ -205,7 +212,7 @@ cdef Refusal engine_drop_holds(
         inherit_uses(engine, keeper, holder)
         for position in range(held.count):
             hold = find_hold(holder, <Tracked*>held.items[position])
-            if hold != NULL:  # Or it is listed twice.
+            if hold != NULL:  # NULL if `held` lists the object twice.
                 move_hold(engine, hold, keeper)
         retire_keeper(engine, keeper)
     unlock()
@@ -213,7 +220,7 @@ cdef Refusal engine_drop_holds(
 
 
 cdef void retire_keeper(Engine* engine, Tracked* keeper) noexcept nogil:
-    """Its holds also last for the uses that nobody recorded."""
+    """Retire a keeper as if with no `after`, so that its holds also outlast unrecorded uses."""
     if is_holder(keeper):
         drop_finished_recordings(engine)
         cover_unrecorded_uses(engine, keeper)
@@ -222,7 +229,11 @@ cdef void retire_keeper(Engine* engine, Tracked* keeper) noexcept nogil:
 
 
 cdef RefusalCause engine_detach(Engine* engine, Tracked* tracked) noexcept nogil:
-    """It stays as a keeper of its holds. Also works after a `close` that left it alone."""
+    """Give a live object back to the user.
+
+    Its record stays as a keeper of what it holds. This also works after a `close` that left the
+    object alive.
+    """
     cdef RefusalCause cause = ACCEPTED
     lock()
     if load_flag(&tracked.record.state) != LIVE or engine.forked:

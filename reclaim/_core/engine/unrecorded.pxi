@@ -1,14 +1,23 @@
-# Uses that nobody recorded. What is retired with no `after` waits for the recordings and blocks,
-# and with `assume_in_use` for the queues. If an object still goes under running work that may use
-# it, that is reported, once.
+# Uses that the user did not record. An object that is retired with no `after` waits for the
+# recordings and blocks, and with `assume_in_use` also for all that the queues have submitted. If it
+# still comes due while a submit that may use it is running, a warning is logged, once for each
+# engine.
 
 cdef inline bint assumes_use(Engine* engine) noexcept nogil:
-    """Not with timelines and no queue: that is a program whose submits we never see."""
+    """Whether `assume_in_use` applies.
+
+    It does not if there are timelines but no Queue, because such a program makes its submits where
+    the engine cannot see them.
+    """
     return engine.assume_in_use and (list_first(&engine.queues) != NULL or engine.lanes_made == 0)
 
 
 cdef inline bint uses_recordings(Engine* engine) noexcept nogil:
-    """From the first block on, or a retire would succeed or fail by how fast the GPU is."""
+    """Whether recordings say what a retire with no `after` waits for.
+
+    This stays True after the first block. Otherwise the same retire would succeed or fail depending
+    on how fast the GPU is.
+    """
     if engine.has_had_block or has_open_recording(engine):
         return True
     return list_first(&engine.known_recordings) != NULL
@@ -27,6 +36,7 @@ cdef bint engine_covers_unrecorded_uses(Engine* engine) noexcept nogil:
 
 
 cdef inline void cover_unrecorded_uses(Engine* engine, Tracked* tracked) noexcept nogil:
+    """Give an object the pins and points that stand in for a missing `after`."""
     cdef Link* link = engine.queues.next
     cdef Lane* lane
     join_open_recordings(engine, tracked)
@@ -44,9 +54,10 @@ cdef inline void cover_unrecorded_uses(Engine* engine, Tracked* tracked) noexcep
 
 
 cdef inline void note_suspected_uses(Engine* engine, Tracked* tracked) noexcept nogil:
-    """For a retire with no `after`, before `cover_unrecorded_uses` gives it points and pins.
+    """Note the running submits that may use an object that is retired with no `after`.
 
-    A retire may read no counter, so the verdict comes when the object is due.
+    Call it before `cover_unrecorded_uses` adds points and pins. A retire must not read a counter,
+    so whether those submits really are still running is checked when the object is due.
     """
     cdef Link* link = engine.queues.next
     cdef int kind = tracked.record.kind
@@ -58,7 +69,7 @@ cdef inline void note_suspected_uses(Engine* engine, Tracked* tracked) noexcept 
     if kind == CALLBACK or kinds.host_only[kind]:
         return
     if tracked.pool != NULL and tracked.pool.cannot_free and not is_holder(tracked):
-        return  # Nothing is destroyed.
+        return  # This set is never freed, and it keeps nothing else alive.
     while link.item != NULL:
         lane = <Lane*>link.item
         link = link.next
@@ -74,9 +85,10 @@ cdef void forget_suspected_uses(Engine* engine, Recording* recording) noexcept n
 
 
 cdef void check_suspected_uses(Engine* engine, Tracked* tracked) noexcept nogil:
-    """If one of those submits is still running, keep the object until the warning is out.
+    """If a suspected submit is still running, pin the object until the warning has been logged.
 
-    Its destroy may well crash the process. Gives up the lock for a read.
+    The warning must come first because the destroy may crash the process. This releases the lock to
+    read counters.
     """
     cdef PointSet suspected = tracked.suspected_uses
     cdef bint running = False

@@ -1,4 +1,5 @@
-# Waits in a row, of which only the first looks at the backlog. The others cost nothing.
+# Waits that compete for the same thing, such as room, stand in a first-come, first-served line.
+# Only the first in a line listens for topics and examines the backlog, so the others cost nothing.
 #
 # Each event loop has its own line for each goal, and all blocking threads share one. So a loop that
 # is closed, stopped or blocked holds up only its own tasks.
@@ -11,7 +12,7 @@ cdef enum:
 cdef bint engine_join_line(
     Engine* engine, Wait* wait, Goal goal, Watermark* watermark
 ) noexcept nogil:
-    """At the back, or else in the order of the watermarks. Returns False if there is no memory."""
+    """Join at the back, or with a watermark, in order of those. False if there is no memory."""
     lock()
     cdef int64_t rank = next_rank(engine) if watermark == NULL else <int64_t>watermark.stamp
     cdef bint joined = join_line(engine, wait, goal, wait.loop, rank)
@@ -20,7 +21,10 @@ cdef bint engine_join_line(
 
 
 cdef bint engine_join_closers(Engine* engine, Wait* wait) noexcept nogil:
-    """One thread closes at a time. It goes first again, as with a re-entrant lock."""
+    """Join the line in which threads take turns to close.
+
+    A thread whose turn it already is goes to the front, as with a re-entrant lock.
+    """
     lock()
     cdef WaitLine* line = find_line(engine, A_TURN_TO_CLOSE, 0)
     cdef int64_t rank = next_rank(engine)
@@ -32,7 +36,7 @@ cdef bint engine_join_closers(Engine* engine, Wait* wait) noexcept nogil:
 
 
 cdef inline int64_t next_rank(Engine* engine) noexcept nogil:
-    """Behind all earlier ranks. Its negative is ahead of them all."""
+    """A rank behind all earlier ones. Its negative is a rank ahead of them all."""
     engine.waits_begun += 1
     return engine.waits_begun
 
@@ -108,7 +112,10 @@ cdef void leave_line(Engine* engine, Wait* wait) noexcept nogil:
 
 
 cdef size_t engine_wake_behind(Engine* engine, Wait* wait, size_t most) noexcept nogil:
-    """Fire up to `most` of the waits behind the first, in rotation. Returns how many there are."""
+    """Wake up to `most` of the waits behind the first, continuing where the last call stopped.
+
+    Returns how many are behind the first.
+    """
     lock()
     cdef WaitLine* line = wait.line
     cdef size_t behind = line.length - 1, left = min(most, behind)

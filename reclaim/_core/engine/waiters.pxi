@@ -1,7 +1,9 @@
-# The waiter threads. They never take the GIL, and none belongs to a timeline: each takes the next
-# job, which is to run a ready lane, to block on one counter, or to poll the counters left over.
-# There may be two more threads than may block: one so that due work never waits behind a stalled
-# timeline, and one so that polling goes on during a slow destroy.
+# The waiter threads, which read counters and destroy objects in the background. They never take the
+# GIL, and none belongs to a timeline. Each takes the next job: run a ready lane, block on one
+# counter (`watch`), or poll the counters for which no thread is left to block.
+#
+# At most `max_watchers` threads block, and there may be two more. One is there so that due objects
+# never wait behind a stalled timeline, and one so that polling goes on during a slow destroy.
 
 cdef enum:
     BURST_SLEEP = 200_000
@@ -12,7 +14,7 @@ cdef inline bint has_unwatched(Engine* engine) noexcept nogil:
 
 
 cdef inline void wake_waiter(Engine* engine) noexcept nogil:
-    """Wake or start a thread if a job has none."""
+    """Wake or start a waiter thread if there is a job that no thread is about to take."""
     if not engine.threads_wanted or engine.waking or engine.paused:
         return
     if list_first(&engine.ready) == NULL or engine.in_burst_sleep:
@@ -22,7 +24,7 @@ cdef inline void wake_waiter(Engine* engine) noexcept nogil:
         engine.waking = True
         condition_signal(&engine.work)
     elif engine.thread_count < engine.max_watchers + SPARE_THREADS:
-        start_waiter(engine)  # If this fails, the threads there are get to the job in the end.
+        start_waiter(engine)  # If this fails, an existing thread will get to the job in the end.
 
 
 cdef int engine_start(Engine* engine) noexcept nogil:
@@ -70,7 +72,8 @@ cdef void* run_waiter(void* argument) noexcept nogil:
         elif has_unwatched(engine) and engine.watchers < engine.max_watchers:
             watch(engine)
         elif in_burst and not engine.in_burst_sleep:
-            # Waking a thread for each of a run of retires would cost far more than the destroys.
+            # Retires are coming in quick succession. Waking a thread for each would cost far more
+            # than the destroys, so this one sleeps briefly and then checks by itself.
             engine.in_burst_sleep = True
             sleep_until(engine, clock_ns() + BURST_SLEEP)
             engine.in_burst_sleep = False
@@ -99,10 +102,11 @@ cdef void sleep_until(Engine* engine, uint64_t until) noexcept nogil:
 
 
 cdef void watch(Engine* engine) noexcept nogil:
-    """Block for the lowest value wanted. If a lower one is retired meanwhile, that is a new job.
+    """Block on one lane for the lowest value that is wanted.
 
-    Waiting for any rise would be simpler, but older validation layers lose track of a semaphore
-    after a wait for a value that its signals skip.
+    If a lower value is wanted meanwhile, that is a job for another thread. Waiting for any rise
+    would be simpler, but older validation layers lose track of a semaphore after a wait for a value
+    that its signals skip.
     """
     cdef Lane* lane = <Lane*>list_first(&engine.unwatched)
     cdef Watch watched
@@ -126,7 +130,7 @@ cdef void poll(Engine* engine) noexcept nogil:
     read_wanted(engine, next_round(engine), False)
     engine.polling = False
     end = clock_ns()
-    # Thousands of counters are read less often, rather than at the price of a core.
+    # If the reads took long, as with thousands of counters, poll less often to save CPU time.
     engine.next_poll = end + max(engine.poll_interval, min(8 * (end - start), <uint64_t>WAIT_SLICE))
 
 
@@ -147,7 +151,7 @@ cdef void engine_join_waiters(Engine* engine) noexcept nogil:
 
 
 cdef void after_fork_in_child() noexcept nogil:
-    """The child has the engine but neither our threads nor the device, so it closes them."""
+    """Close every engine, since the child has neither the waiter threads nor the device."""
     cdef Link* link = all_engines.next
     cdef Link* in_lanes
     cdef Engine* engine
@@ -157,7 +161,8 @@ cdef void after_fork_in_child() noexcept nogil:
         engine.phase = CLOSED
         engine.threads_wanted = False
         engine.thread_count = engine.running_threads = engine.calls = engine.destroying = 0
-        list_init(&engine.batches)  # These, the scans and the watches were on other stacks.
+        # Batches, scans and watches live on the stacks of threads that the child does not have.
+        list_init(&engine.batches)
         list_init(&engine.scans)
         in_lanes = engine.lanes.next
         while in_lanes.item != NULL:

@@ -1,7 +1,9 @@
-# Waits. Each fires by itself, so a completion costs the same however many others are waiting.
+# A Wait is one call in which a thread or task waits: for a point, a destroy, room and so on. Each
+# is woken individually, so a completion costs the same however many others are waiting.
 #
-# All that a wait has in the engine goes in the one call `engine_end_wait`, so Ctrl-C cannot leave a
-# part of it behind. The engine has no reference to a wait, and so keeps no task or loop alive.
+# The one call `engine_end_wait` removes a wait from everything in the engine, so Ctrl-C cannot
+# leave a part of it behind. The engine owns no reference to a wait, and so keeps no task or loop
+# alive.
 
 cdef inline void list_as_woken(Wait* wait) noexcept nogil:
     if not listed(&wait.in_woken):
@@ -15,7 +17,7 @@ cdef inline void wake_wait(Engine* engine, Wait* wait) noexcept nogil:
 
 
 cdef bint push_wait_reference(Vector* found, Wait* wait) noexcept nogil:
-    """Leaves out a wait whose last reference has just gone. Returns False if there is no memory."""
+    """Append a new reference, unless the wait is being deallocated. False if there is no memory."""
     if not vector_push(found, wait.wrapper):
         return False
     if not try_reference(wait.wrapper):
@@ -30,9 +32,10 @@ cdef void engine_wake_wait(Engine* engine, Wait* wait) noexcept nogil:
 
 
 cdef bint engine_listen(Engine* engine, Wait* wait, Notifier* notifier, int topics) noexcept nogil:
-    """Call before each sleep, with the same notifier.
+    """Set what wakes the wait. Call it before each sleep, always with the same notifier.
 
-    Returns whether the wait may have missed something, so that it must look once more.
+    Returns True if the wait has new topics. It may have missed one of those, so it must check its
+    condition again before it sleeps.
     """
     lock()
     if is_behind_in_line(wait):
@@ -69,7 +72,8 @@ cdef uint64_t last_progress(Engine* engine, Wait* wait) noexcept nogil:
         return wait.lane.advanced_at
     if wait.reservation == NULL:
         return engine.progressed_at
-    if engine.reserved_bytes + wait.reservation.size > engine.byte_cap:  # No destroy can help.
+    # Other reservations alone are in its way, so a destroy is no progress for it.
+    if engine.reserved_bytes + wait.reservation.size > engine.byte_cap:
         return engine.granted_at
     return max(engine.granted_at, engine.progressed_at)
 
@@ -77,7 +81,10 @@ cdef uint64_t last_progress(Engine* engine, Wait* wait) noexcept nogil:
 cdef bint engine_wait_for_value(
     Engine* engine, Wait* wait, Lane* lane, uint64_t value
 ) noexcept nogil:
-    """Keep the lane's semaphore, and have `value` watched. Returns False if there is no memory."""
+    """Wake the wait at `value`, and keep the lane's semaphore until the wait ends.
+
+    Returns False if there is no memory.
+    """
     lock()
     cdef bint is_reached = value <= lane.completed
     cdef bint has_room = is_reached or vector_push(&lane.waits, wait)
@@ -131,7 +138,7 @@ cdef inline void set_outcome(Engine* engine, Tracked* tracked, Outcome outcome) 
 
 
 cdef inline uint64_t lowest_awaited(Lane* lane) noexcept nogil:
-    """0 if no wait is for a value."""
+    """The lowest unreached value that a wait is for, or 0 if there is none."""
     return wait_at(&lane.waits, 1).value if lane.waits.count else 0
 
 

@@ -1,5 +1,8 @@
-# Watermarks divide the backlog by age. Each object counts towards one of them only, so a destroy
-# costs little however many drains are waiting.
+# A wait such as `drain` concerns only the objects that were retired before it began. A watermark
+# marks that moment, and the objects "below" it are those that were retired earlier.
+#
+# Each object is counted in just one watermark, the first after its retire, so a destroy costs
+# little however many drains are waiting.
 
 cdef inline Watermark* watermark_at(Engine* engine, size_t position) noexcept nogil:
     return <Watermark*>engine.watermarks.items[position]
