@@ -318,7 +318,7 @@ class CreationRef:
     def discard(self, made: Any) -> None: ...
 
 class ReclaimerBase:
-    _engine_ref: EngineRef
+    _engine: EngineRef
     def __exit__(self, *_exception: object) -> None: ...
     def track(
         self,

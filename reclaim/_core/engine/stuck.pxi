@@ -99,7 +99,8 @@ cdef bint is_kept_waiting(Engine* engine, StuckSearch* search, Tracked* tracked)
     while current != NULL:
         if current.visit != search.visited.visit and current.visit != search.stuck.visit:
             search_add(
-                &search.stuck if waits_for_application(engine, current) else &search.visited, current
+                &search.stuck if waits_for_application(engine, current) else &search.visited,
+                current,
             )
         current = search_step(&search.visited)
     while search_next(&search.stuck) != NULL:
