@@ -43,7 +43,7 @@ class PoolClaim:
 
 def claim_pool(engine: EngineRef, pool: PoolRef, claim: PoolClaim) -> None:
     pool.claim = claim
-    engine.ring(Topic.WORK)
+    engine.notify(Topic.WORK)
 
 
 def claim_if_unclaimed(engine: EngineRef, pool: PoolRef) -> None:
@@ -88,4 +88,4 @@ def wake_pool_thread(pool: PoolRef) -> None:
     token = None if pool.claim is None else pool.claim.thread()
     wait = None if token is None else token.wait
     if wait is not None and wait.is_behind_in_line:
-        wait.fire()
+        wait.wake()

@@ -114,7 +114,7 @@ class Reclaimer(ReclaimerBase):
         Set `presentation` if the fence was given to an acquire or a present, and not to a submit.
         """
         lane = self._engine.lane(Source.FENCE, fence, checked_name(name))
-        lane.is_own_submit = not presentation
+        lane.app_submits_directly = not presentation
         return self._timeline_of(lane, None).at(lane.rearm())
 
     def queue(self, vk_queue: Any, *, family: int | None = None, name: str | None = None) -> Queue:
@@ -159,8 +159,8 @@ class Reclaimer(ReclaimerBase):
             lane.note_idle()
         for lane in lanes:
             if lane.source == Source.FENCE:
-                lane.settle()
-        self._engine.settle()
+                lane.wait_for_driver_calls()
+        self._engine.wait_for_driver_calls()
 
     # Objects
 
@@ -390,7 +390,7 @@ class Reclaimer(ReclaimerBase):
 
     def _timeline_of(self, lane: LaneRef, semaphore: Any) -> Timeline:
         """The lane's Timeline, or a new one if the user has dropped it."""
-        return (lane.view and lane.view()) or Timeline(lane, self, semaphore)
+        return (lane.timeline_ref and lane.timeline_ref()) or Timeline(lane, self, semaphore)
 
     def _abandon(self) -> None:
         """The finalizer of a reclaimer that is not closed."""

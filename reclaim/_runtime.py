@@ -110,7 +110,7 @@ class Runtime:
                 # so that those objects and the callbacks still go in the order of their retires.
                 pause = self._free_into_pools(this_pass, budget)
             else:
-                this_pass.run_owner_lane(self.callback_errors, not (threaded and on_event_loop))
+                this_pass.run_collect_queue(self.callback_errors, not (threaded and on_event_loop))
             stage = (stage + 1) % 3
             idle_stages = 0 if this_pass.progressed else idle_stages + 1
             progressed |= this_pass.progressed

@@ -84,17 +84,17 @@ class Shutdown:
         """
         if self._engine.closed:
             return
-        lanes = [lane for lane in self._engine.lanes() if lane.is_own_submit]
+        lanes = [lane for lane in self._engine.lanes() if lane.app_submits_directly]
         # The user has no work of their own on a timeline if its points are all reached and no
         # object was used at one. It only served as the `after` of submits through a Queue.
         with_unknown_work = [
             lane for lane in lanes if not lane.has_points or _has_unused_points(lane)
         ]
-        if has_queues and not self._engine.tagged and not with_unknown_work:
+        if has_queues and not self._engine.has_direct_submit_points and not with_unknown_work:
             return
         self._suspects_unrecorded_uses = True
         for lane in with_unknown_work:
-            timeline = lane.view and lane.view()
+            timeline = lane.timeline_ref and lane.timeline_ref()
             if timeline and timeline._own_semaphore is not None:
                 self._suspected_in_use.add(timeline._own_semaphore)
 

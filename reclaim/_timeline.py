@@ -43,7 +43,7 @@ class Timeline(TimelineBase):
         self._reclaimer = reclaimer  # Keeps it alive, since a dropped reclaimer stops working.
         self._runtime = reclaimer._runtime
         self._semaphore = semaphore
-        lane.view = weakref.ref(self)
+        lane.timeline_ref = weakref.ref(self)
 
     if TYPE_CHECKING:
 
@@ -75,7 +75,7 @@ class Timeline(TimelineBase):
             if lane.read() or (engine.lost and not engine.closed):
                 raise engine.failure()
             if lane.source == Source.FENCE:
-                lane.settle()
+                lane.wait_for_driver_calls()
         return lane.completed
 
     def next(self) -> "Point":

@@ -78,7 +78,7 @@ class Rig:
         def is_still():
             destroyed = engine.destroyed
             self.reclaimer.collect()
-            engine.settle()
+            engine.wait_for_driver_calls()
             was_busy = engine.busy
             self.reclaimer.collect()
             return not (was_busy or engine.busy) and engine.destroyed == destroyed

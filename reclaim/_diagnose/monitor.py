@@ -7,12 +7,12 @@ import threading
 import time
 from typing import NamedTuple, TypeAlias
 
-from reclaim._core import BellRef, EngineRef, Topic, WaitRef, may_be_stalled
+from reclaim._core import EngineRef, NotifierRef, Topic, WaitRef, may_be_stalled
 from reclaim._diagnose.explain import Obstacle, cause_of, explain_backlog
 from reclaim._diagnose.log import log, log_unrecorded_use, print_error
 from reclaim._diagnose.waiters import Waiters, group_waiters
 from reclaim._stack import mark_as_finalizer_thread
-from reclaim._waits.steps import BACKLOG, SETTLED
+from reclaim._waits.steps import BACKLOG, PROGRESS
 
 # By `Obstacle.why`, or by the call that waits. Reasons that are not listed are no stall: an object
 # that has a live holder, or that is due and about to be destroyed.
@@ -78,7 +78,7 @@ class Monitor:
         self._stopping = True
         with contextlib.suppress(RuntimeError):  # A second stop.
             self._released_by_stop.release()
-        self._engine.ring(Topic.TROUBLE)
+        self._engine.notify(Topic.TROUBLE)
         if self._thread not in (None, threading.current_thread()):
             self._thread.join(1.0)  # It may be inside the user's logger, or a finalizer.
 
@@ -97,9 +97,9 @@ class Monitor:
     def _run(self) -> None:
         mark_as_finalizer_thread()
         engine = self._engine
-        wait, notifier = WaitRef(engine, None), BellRef(engine)
+        wait, notifier = WaitRef(engine, None), NotifierRef(engine)
         while True:
-            wait.topics = BACKLOG | SETTLED
+            wait.topics = BACKLOG | PROGRESS
             wait.listen(notifier)
             if self._stopping:
                 return

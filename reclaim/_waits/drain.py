@@ -13,7 +13,7 @@ def drain_steps(runtime: Runtime, wait: WaitRef) -> Steps:
     yield from _until_destroyed(runtime, wait, WatermarkRef(engine))
     wait.leave_line()
     engine.confirm_progress()
-    engine.settle()
+    engine.wait_for_driver_calls()
     while engine.drop_references(1000):
         yield 0
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 
 from reclaim._config import Config
-from reclaim._core import BellRef, EngineRef, WaitRef
+from reclaim._core import EngineRef, NotifierRef, WaitRef
 from reclaim._this_thread import this_thread
 from reclaim._waits.hub import Hub, Poller
 from reclaim._waits.loops import Loop, running_loop
@@ -50,7 +50,7 @@ class Waits(Poller):
     def _run_steps(self, steps: Steps, wait: WaitRef, deadline: float) -> bool:
         is_main = threading.get_ident() == threading.main_thread().ident
         longest = BLOCKING_SLICE if is_main else _OTHER_THREADS_SLICE
-        notifier = BellRef(self.engine)
+        notifier = NotifierRef(self.engine)
         for pause in steps:
             left = deadline - time.monotonic()
             if left <= 0:
@@ -61,7 +61,7 @@ class Waits(Poller):
                 self._run_monitor()
         return True
 
-    def _sleep(self, wait: WaitRef, notifier: BellRef, seconds: float) -> None:
+    def _sleep(self, wait: WaitRef, notifier: NotifierRef, seconds: float) -> None:
         interval = None if wait.is_behind_in_line else self.poll_interval()
         notifier.wait(min(seconds, interval or seconds))
         if interval and not wait.topics & WORK:  # A collect reads the counters itself.

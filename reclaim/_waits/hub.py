@@ -8,7 +8,7 @@ import abc
 from collections.abc import Callable
 
 from reclaim._config import Config
-from reclaim._core import BellRef, EngineRef, WaitRef
+from reclaim._core import EngineRef, NotifierRef, WaitRef
 from reclaim._waits.pipe import Pipe
 
 
@@ -44,7 +44,7 @@ class Hub(abc.ABC):
 
     def __init__(self, poller: Poller) -> None:
         self._poller, self._pipe = poller, Pipe()
-        self.notifier = BellRef(poller.engine, self._pipe)
+        self.notifier = NotifierRef(poller.engine, self._pipe)
 
     @property
     @abc.abstractmethod
@@ -74,10 +74,10 @@ class Hub(abc.ABC):
             self._wake_notified_waits()
         except BaseException:
             # Ctrl-C may have come after the notifier returned its waits and before all were woken.
-            self.notifier.sound_again()
+            self.notifier.wake_again()
             raise
 
     def _wake_notified_waits(self) -> None:
         self._pipe.empty()
-        for wait in self.notifier.answer():
+        for wait in self.notifier.take_woken():
             self._wake(wait)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from reclaim import _pools
-from reclaim._core import EngineRef, PoolRef, WaitRef, WatermarkRef, has_movable
+from reclaim._core import EngineRef, PoolRef, WaitRef, WatermarkRef, any_needs_only_gpu
 from reclaim._waits.steps import BLOCKING_SLICE
 
 T = TypeVar("T")
@@ -52,7 +52,7 @@ class Progress:
         """
         if not (self._engine.outstanding if backlog is None else backlog.has_objects):
             return True
-        search = functools.partial(has_movable, self._engine, backlog)
+        search = functools.partial(any_needs_only_gpu, self._engine, backlog)
         return self._scan(search, _pools.is_unclaimed) is False
 
     def take_room(self, wait: WaitRef) -> int:

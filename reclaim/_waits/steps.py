@@ -21,8 +21,8 @@ from typing import Any, TypeAlias
 from reclaim._core import Topic, WaitRef
 
 # The topics as plain ints, because arithmetic on an enum is slow.
-SETTLED, WORK, BACKLOG = int(Topic.SETTLED), int(Topic.WORK), int(Topic.BACKLOG)
-CHANGES = SETTLED | WORK  # Objects were destroyed or set aside, or there is work to collect.
+PROGRESS, WORK, BACKLOG = int(Topic.PROGRESS), int(Topic.WORK), int(Topic.BACKLOG)
+CHANGES = PROGRESS | WORK  # Objects were destroyed or set aside, or there is work to collect.
 # A blocking call on the main thread returns to Python this often, for signal handlers and Ctrl-C.
 BLOCKING_SLICE = 0.05
 

@@ -75,7 +75,7 @@ def let_the_waiters_finish(reclaimer, spy, app):
     timeline.signal(1)
     spy.wait_for(lambda: witness.destroyed)
     assert destroyers(spy, "vkDestroyBuffer")[-1] != threading.get_ident()
-    reclaimer._engine.settle()
+    reclaimer._engine.wait_for_driver_calls()
 
 
 @pytest.mark.parametrize(
@@ -163,7 +163,7 @@ def test_auto_destroys_a_swapchain_on_the_programs_thread(open_window, make_app,
     assert len(destroyers(spy)) == (0 if stalled else 1)
     app.open_gate()
     app.reclaimer.queue(app.queue).last.wait_sync(PATIENCE)
-    app.reclaimer._engine.settle()
+    app.reclaimer._engine.wait_for_driver_calls()
     window.destroy_surface()
     assert app.reclaimer.statistics().kinds[Kind.SWAPCHAIN_KHR].destroyed == 1
     assert destroyers(spy) == [threading.get_ident()]

@@ -239,7 +239,7 @@ cdef class ObjectBase(Node):
         return self.outbox is None
 
     cpdef move_to(self, outbox):
-        outbox.ref.adopt(self.resource, self.allocator and self.allocator.callbacks)
+        outbox.ref.assign(self.resource, self.allocator and self.allocator.callbacks)
         self.outbox = outbox
 
     cpdef forget(self):
