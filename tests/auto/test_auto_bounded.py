@@ -38,8 +38,8 @@ def existing(app):
     return sum(each.is_pending() for each in app.state.garbage([Kind.DEVICE_MEMORY]))
 
 
-def believed():
-    return sum(site.believed.get("VkDeviceMemory", 0) for site in sites.values())
+def ignored_uses():
+    return sum(site.ignored_uses.get("VkDeviceMemory", 0) for site in sites.values())
 
 
 def is_freed(spy, memory):
@@ -49,7 +49,7 @@ def is_freed(spy, memory):
 @each_way
 @pytest.mark.parametrize("beside", ["a spare command buffer", "a long job", "a resubmitted one"])
 def test_what_may_be_reached_is_kept_up_to_the_cap_and_no_further(make, way, beside):
-    (app, table), before = make(), believed()
+    (app, table), before = make(), ignored_uses()
     pieces = [table.reached_by(way, slot, PIECE) for slot in range(40)]
     commands = app.record(table.dispatch, once=False)
     if beside == "a long job":
@@ -57,7 +57,7 @@ def test_what_may_be_reached_is_kept_up_to_the_cap_and_no_further(make, way, bes
     for count, piece in enumerate(pieces, 1):
         app.destroy_buffer(*piece)
         assert existing(app) == min(count, 8)
-    assert believed() - before == 32
+    assert ignored_uses() - before == 32
     if beside == "a resubmitted one":
         app.submit(commands)
         app.finish()
@@ -99,7 +99,7 @@ def test_certain_use_keeps_an_object_past_the_cap(make, state):
 @pytest.mark.parametrize("beside", ["a spare command buffer", "a long job"])
 @pytest.mark.parametrize("call", ["vkAllocateMemory", "vkAllocateCommandBuffers"])
 def test_a_failed_allocation_takes_it_back_without_waiting(make, spy, intercept, way, beside, call):
-    (app, table), before = make(None), believed()
+    (app, table), before = make(None), ignored_uses()
     piece = table.reached_by(way, 0, PIECE)
     commands = app.record(table.dispatch)
     if beside == "a long job":
@@ -109,12 +109,12 @@ def test_a_failed_allocation_takes_it_back_without_waiting(make, spy, intercept,
     assert existing(app) == 1
     intercept(call, lambda *_: None if is_freed(spy, piece[1]) else FULL)
     app.buffer() if call == "vkAllocateMemory" else app.begin(app.pool)
-    assert (app.real_waits, believed() - before) == (0, 1)
+    assert (app.real_waits, ignored_uses() - before) == (0, 1)
 
 
 def test_a_job_cannot_use_what_was_created_after_its_submit(make):
     """Not even one whose commands other code recorded, which may use all that existed before."""
-    (app, table), before = make(), believed()
+    (app, table), before = make(), ignored_uses()
     older = table.reached_by("address", 0, PIECE)
     app.vk = vulkan
     unseen = app.record(lambda _: None)
@@ -124,7 +124,7 @@ def test_a_job_cannot_use_what_was_created_after_its_submit(make):
     for _ in range(20):
         app.destroy_buffer(*table.reached_by("address", 0, PIECE))
     app.destroy_buffer(*older)
-    assert (existing(app), believed() - before) == (9, 0)
+    assert (existing(app), ignored_uses() - before) == (9, 0)
 
 
 def test_an_allocation_does_not_fail_for_good_behind_commands_that_were_not_seen(
@@ -273,3 +273,16 @@ def test_a_fence_outlasts_its_point_even_when_an_allocation_fails(make, spy, int
     with pytest.raises(vk.VkErrorOutOfDeviceMemory):
         app.buffer()
     assert address(fence) not in spy.destroyed
+
+
+@pytest.mark.parametrize("large_one", ["is unused", "may be used"])
+def test_an_object_larger_than_the_cap_does_not_take_the_room_of_others(make, large_one):
+    app, table = make()
+    small = table.reached_by("table", 0, PIECE)
+    large = table.reached_by("table", 1, 2 * CAP)
+    if large_one == "is unused":
+        table.write(1, small[0])
+    app.record(table.dispatch)
+    app.destroy_buffer(*small)
+    app.destroy_buffer(*large)
+    assert [each.value for each in app.state.garbage([Kind.DEVICE_MEMORY])] == [address(small[1])]

@@ -395,7 +395,7 @@ def test_a_pipelines_libraries_survive(make_app, gpu):
     inner = library(part, pVertexInputState=vertices, pInputAssemblyState=assembly)
     outer = library(vk.VkPipelineLibraryCreateInfoKHR(pLibraries=[inner]))
     live = app.state.live[Kind.PIPELINE]
-    assert list(live[address(outer)].uses) == [live[address(inner)]]
+    assert list(live[address(outer)].refers_to) == [live[address(inner)]]
 
 
 def test_sparse_memory_is_kept_only_while_some_part_of_it_is_bound(make_app, gpu):

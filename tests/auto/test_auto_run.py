@@ -394,4 +394,4 @@ def test_the_summary_says_which_destroys_went_ahead_of_a_possible_use(python, wr
         """,
     )
     lines = python(*RUN, "--config", "settings.toml", "app.py").stderr.splitlines()
-    assert lines[1] == "reclaim: 1 destroy went ahead of a possible use, for lack of room"
+    assert lines[1] == "reclaim: 1 destroy did not wait for a use that was only possible"

@@ -36,7 +36,7 @@ def test_without_that_setting_the_limit_is_256_mib(app):
 
 
 def test_a_program_runs_only_so_many_waits_ahead(app, monkeypatch):
-    monkeypatch.setattr(deferred, "MOST_AHEAD", 8)
+    monkeypatch.setattr(deferred, "MOST_SKIPPED_WAITS", 8)
     for _ in range(8):
         skip_a_wait(app)
     app.hold()
@@ -83,7 +83,7 @@ def test_past_the_limit_garbage_still_waits_for_work_that_may_use_it(make_skippi
     spare = app.record(lambda commands: kernel.dispatch(commands, descriptors))
     app.run(lambda commands: kernel.dispatch(commands, descriptors))
     app.destroy_buffer(*work)
-    app.state.give_up_optional()
+    app.state.evict_all()
     vk.vkResetCommandBuffer(spare, 0)
     assert (app.real_waits, app.state.engine.pending_bytes) == (0, SIZE)
 

@@ -96,7 +96,7 @@ def test_after_a_device_wait_any_submit_waits_for_the_other_queues(app, hold, ne
     app.wait_idle(device=True)
     assert not any(is_signalled(app, fence) for fence in fences)
     submit(app, next_queue, lambda _: None)
-    assert app.state.deferred_waits.open_queues() == []
+    assert app.state.deferred_waits.deferred_queues() == []
     assert all(is_signalled(app, fence, PATIENCE) for fence in fences)
 
 

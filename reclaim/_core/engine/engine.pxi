@@ -31,7 +31,8 @@
 # The rules:
 #
 # - One lock guards all engines of the process, so a fork can catch none of them half updated.
-# - A function named `engine_*` is an entry point, and takes the lock. The others need it held.
+# - A function named `engine_*` is an entry point, and takes the lock. The others need it held,
+#   unless they say otherwise.
 # - Everything here is `nogil`, so no Python code can run under the lock. No Vulkan call is made
 #   under it either.
 # - The engine keeps Python objects alive by a PyRef. It never drops a reference: it lists the PyRef

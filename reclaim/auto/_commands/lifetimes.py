@@ -48,7 +48,9 @@ class Memory(Object, kinds=[Kind.DEVICE_MEMORY]):
         if _IMPORTED_FROM_HOST in types:
             self.__class__ = HostMemory
         if self.device.deferred_waits:
-            self.set_host_visible(f"memory that was imported or exported at {current_site().text}")
+            self.set_real_wait_reason(
+                f"memory that was imported or exported at {current_site().text}"
+            )
 
 
 class HostMemory(Memory):
@@ -56,12 +58,12 @@ class HostMemory(Memory):
 
     __slots__ = ()
 
-    def destroy(self, site: Site) -> None:
-        super().destroy(site)
+    def retain_or_schedule(self, site: Site) -> None:
+        super().retain_or_schedule(site)
         if not self.is_retained and self.is_pending():
             end_in_time(self.unfinished_uses(True), self.device.timeout)
             self.device.poll_queues()
-            self.try_destroy_now(self.allocator or self.device.allocator, believe_program=True)
+            self.try_destroy_now(self.allocator or self.device.allocator, ignore_possible_uses=True)
 
 
 class Sampler(Object, kinds=[Kind.SAMPLER]):
@@ -135,12 +137,12 @@ def find_to_destroy(device: Device, call: Call, kind: Kind, handle: Any) -> Any:
     if found is not None:
         return found
     for other in list(devices.values()):
-        if (found := other.live[kind].get(value)) and found.created:
+        if (found := other.live[kind].get(value)) and found.create_site:
             name = call.command.name
             parameter = "p" + kind.type_name[2:] + "s" if kind.pool else _parameter(name)
             raise ValueError(
-                f"{name}: {found}, created at {found.created.text}, belongs to another device; an "
-                "object must be destroyed on the device that created it "
+                f"{name}: {found}, created at {found.create_site.text}, belongs to another "
+                "device; an object must be destroyed on the device that created it "
                 f"(VUID-{name}-{parameter}-parent)"
             )
     return device.find(call, kind, handle)
@@ -159,11 +161,11 @@ def _destroy_generally(call: Call) -> Any:
     found = find_to_destroy(device, call, call.command.destroys, args[1])
     allocator = identify(call, 2) if len(args) > 2 and args[2] else None
     if found.allocator is not allocator:
-        if found.created:
+        if found.create_site:
             what = f"{call.command.name}: {found}"
-            check_match(found.allocator, allocator, what, found.created.text)
+            check_match(found.allocator, allocator, what, found.create_site.text)
         found.allocator = allocator
-    found.end(call.given[1], current_site())
+    found.on_program_destroy(call.given[1], current_site())
     if in_effect := allocator or device.allocator:
         in_effect.run(device)
     elif device.needs_collect and device.retired:

@@ -50,7 +50,7 @@ def try_again(
 
 def destroy_unused(device: Device, allocator: Allocator | None) -> None:
     """For a call that cannot be repeated."""
-    _destroy_at_once(device, _UNPOOLED, allocator, believe_program=False)
+    _destroy_at_once(device, _UNPOOLED, allocator, ignore_possible_uses=False)
 
 
 def free_memory(device: Device, allocator: Allocator | None) -> Iterator[None]:
@@ -72,7 +72,7 @@ def stay_within_limit(device: Device, kind: Kind, allocator: Allocator | None) -
             return
     for each in device.garbage([kind]):
         if room() <= 0 and each.is_retained:
-            _give_up(device, [each], allocator)
+            _force_release(device, [each], allocator)
 
 
 def _free_for(device: Device, call: Call, allocator: Allocator | None) -> Iterator[None]:
@@ -85,7 +85,7 @@ def _free_for(device: Device, call: Call, allocator: Allocator | None) -> Iterat
     if call.command.makes is Kind.DEVICE_MEMORY:
         retained = [each for each in device.garbage([Kind.DEVICE_MEMORY]) if each.is_retained]
         if retained and _would_help(device, call.args[1][0], sum(each.size for each in retained)):
-            _give_up(device, retained, allocator)
+            _force_release(device, retained, allocator)
             yield
 
 
@@ -94,18 +94,18 @@ def _free(device: Device, kinds: list[Kind], allocator: Allocator | None) -> Ite
     yield from _free_at_once(device, kinds, allocator)
     yield from _free_as_work_ends(device, device.garbage(kinds), allocator)
     # If work with commands that we did not see has outlasted the wait, its use is only possible.
-    if _destroy_at_once(device, kinds, allocator, believe_program=True, with_unseen=False):
+    if _destroy_at_once(device, kinds, allocator, ignore_possible_uses=True, with_unseen=False):
         yield
 
 
 def _free_at_once(device: Device, kinds: list[Kind], allocator: Allocator | None) -> Iterator[None]:
     # A waiter thread may have destroyed some since the call failed, so any garbage is worth a try.
     had_garbage = any(device.dying[kind] for kind in kinds)
-    _destroy_at_once(device, kinds, allocator, believe_program=False)
+    _destroy_at_once(device, kinds, allocator, ignore_possible_uses=False)
     if had_garbage:
         yield
-    had_optional = device.give_up_optional()
-    if _destroy_at_once(device, kinds, allocator, believe_program=True) or had_optional:
+    had_evictable = device.evict_all()
+    if _destroy_at_once(device, kinds, allocator, ignore_possible_uses=True) or had_evictable:
         yield
 
 
@@ -134,13 +134,17 @@ def _free_as_work_ends(
         if not end_in_time(points, deadline - monotonic()):
             continue
         device.poll_queues()
-        if sum(each.try_destroy_now(allocator, believe_program=True) for each in by_work[points]):
+        if sum(
+            each.try_destroy_now(allocator, ignore_possible_uses=True) for each in by_work[points]
+        ):
             yield
 
 
-def _give_up(device: Device, retained: list[Object], allocator: Allocator | None) -> None:
+def _force_release(device: Device, retained: list[Object], allocator: Allocator | None) -> None:
     for each in retained:
-        device.graph.give_up(each, f"{each}, which was freed and then needed for an allocation")
+        device.graph.force_release(
+            each, f"{each}, which was freed and then needed for an allocation"
+        )
     for _ in _free_as_work_ends(device, retained, allocator):
         pass
 

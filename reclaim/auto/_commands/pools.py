@@ -81,7 +81,7 @@ class Pool(Object, PoolBase, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
         super().set_foreign_handle(handle)
         self.pending_frees = self.pending_frees or Outbox(self.device.engine, self.value)
 
-    def destroy(self, site: Site) -> None:
+    def retain_or_schedule(self, site: Site) -> None:
         # Otherwise a command buffer that can no longer be submitted would retain its own pool.
         # A secondary can be, while another command buffer executes it.
         left = [child for child in list(self.children) if isinstance(child, CommandBuffer)]
@@ -89,11 +89,11 @@ class Pool(Object, PoolBase, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
             for each in filter(unused.__contains__, left):
                 each.reset()
             left = [each for each in left if each not in unused]
-        super().destroy(site)
+        super().retain_or_schedule(site)
 
-    def finish(self, was_given_up: bool) -> bool:
-        self.drop_children(self.destroyed)
-        return super().finish(was_given_up)
+    def schedule_destroy(self, ignore_possible_uses: bool) -> bool:
+        self.drop_children(self.destroy_site)
+        return super().schedule_destroy(ignore_possible_uses)
 
     def drop_children(self, site: Site) -> None:
         for child in list(self.children):
@@ -124,17 +124,17 @@ class Pool(Object, PoolBase, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
 
     def after_free(self) -> None:
         # Other code may reset or destroy a pool that it made, and a later free would be a second.
-        if self.created is None or len(self.freed) > _MOST_FREED:
+        if self.create_site is None or len(self.freed) > _MOST_FREED:
             self.free_unused()
             if self.freed:
-                self.device.pin(self)
+                self.device.remember_foreign(self)
         else:
             self.pending_frees.run()
 
     def free_unused(self) -> None:
         """Give back the room of each freed child whose own work is done, whatever else runs."""
         self.device.poll_queues()
-        ready, self.unsorted = list(self.unsorted), {}
+        ready, self.unchecked_frees = list(self.unchecked_frees), {}
         for queue in self.device.signallers:
             heap = self._waiting.get(queue.timeline)
             while heap and heap[0][0] <= queue.completed:
@@ -142,7 +142,7 @@ class Pool(Object, PoolBase, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
         for child in ready:
             if child not in self.children:
                 continue
-            if points := child.unfinished_uses(True, self.created is not None):
+            if points := child.unfinished_uses(True, self.create_site is not None):
                 heap = self._waiting.setdefault(points[0].timeline, [])
                 heapq.heappush(heap, (points[0].value, tick(), child))
             else:
@@ -157,7 +157,7 @@ class Pool(Object, PoolBase, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
         retained = [child for child in list(self.freed) if child.is_retained]
         if retained and self._would_fit(wanted, with_freed=False):
             for child in retained:
-                self.device.graph.give_up(child, f"{child}, which was freed")
+                self.device.graph.force_release(child, f"{child}, which was freed")
             yield from self._wait_for_freed()
 
     def _wait_for_freed(self) -> Iterator[None]:
@@ -194,7 +194,7 @@ class Pool(Object, PoolBase, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
                 child.reset()
         for child in children:
             if child.is_recorded:
-                device.graph.give_up(child, f"{child}, which was reset with its pool")
+                device.graph.force_release(child, f"{child}, which was reset with its pool")
         if device.poll_queues():
             points = {point for child in children for point in child.unfinished_seen_uses()}
             end_in_time(points, device.timeout)
@@ -211,10 +211,10 @@ def _find_children(device: Device, call: Call) -> dict[Child, Any]:
         if not handle:
             continue
         child = find_to_destroy(device, call, kind, handle)
-        if child.created and child.pool.created and child.pool is not pool:
+        if child.create_site and child.pool.create_site and child.pool is not pool:
             raise ValueError(
-                f"{name}: {child}, created at {child.created.text}, belongs to another pool; an "
-                "object must be freed into the pool that it came from "
+                f"{name}: {child}, created at {child.create_site.text}, belongs to another pool; "
+                "an object must be freed into the pool that it came from "
                 f"(VUID-{name}-p{kind.type_name[2:]}s-parent)"
             )
         if child in children:

@@ -31,7 +31,7 @@ class Fence(Object, FenceBase, kinds=[Kind.FENCE]):
     def is_signalled(self) -> bool:
         return bool(vk.lib.vkGetFenceStatus(self.device.handle, self.handle) == vk.VK_SUCCESS)
 
-    def destroy(self, site: Site) -> None:
+    def retain_or_schedule(self, site: Site) -> None:
         queue, point = self.queue, self.point
         if point is not None:
             if point.value < queue.awaited or self.is_signalled():
@@ -41,7 +41,7 @@ class Fence(Object, FenceBase, kinds=[Kind.FENCE]):
             elif queue.fence is self:
                 queue.retain_fence()
                 site.waited[self.kind.type_name] += 1
-        super().destroy(site)
+        super().retain_or_schedule(site)
 
     def retire(self, points: list[Point]) -> None:
         if self._is_of_unfinished_bind:  # No later point is sure to cover it.
@@ -67,7 +67,10 @@ class PerformanceConfiguration(Object, kinds=[Kind.PERFORMANCE_CONFIGURATION_INT
 
 
 def _submit_several(queue: Queue, call: Call, named: list[Object]) -> int | None:
-    """A program may learn that one batch is done while a later one waits, so each gets a point."""
+    """Split the call after each batch that signals a semaphore, if a later batch waits on one.
+
+    Each part gets its own point, since the program may learn that it is done while the next waits.
+    """
     _, count, batches, fence = call.args
     groups = call.objects(queue.device, call.command.groups)
     info = "Info" * (call.command.name != "vkQueueSubmit")

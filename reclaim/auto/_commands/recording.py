@@ -15,7 +15,7 @@ def _adopt(call: Call) -> Any:
     if device is None:
         return None
     commands = device.find(call, Kind.COMMAND_BUFFER, call.first)
-    device.pin(commands)
+    device.remember_foreign(commands)
     return commands
 
 
@@ -27,6 +27,6 @@ def get_address(call: Call) -> Any:
     if device := devices.get(call.first):
         for each in call.objects(device, call.command.steps):
             each.note_address_taken()
-            if each.created is None:
-                device.pin(each)
+            if each.create_site is None:
+                device.remember_foreign(each)
     return call.run()

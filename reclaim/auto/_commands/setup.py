@@ -299,7 +299,7 @@ def _hand_all_to_reclaimer(device: Device, leaks: set[Object]) -> None:
 def _end(device: Device, origin: _Origin, leaks: set[Object]) -> None:
     swapchains.forget_all(device)
     for each in leaks:
-        each.created.leaked[each.kind.type_name] += 1
+        each.create_site.leaked[each.kind.type_name] += 1
     callbacks = origin.allocator.callbacks if origin.allocator else ffi.NULL
     _unlist(address(device.handle))
     vk.lib.vkDestroyDevice(device.handle, callbacks)
@@ -323,7 +323,7 @@ def _leaks(device: Device) -> set[Object]:
     return {
         each
         for each in _unpooled(device)
-        if each.created and not (each.handle_reused or each.is_retired_by_program)
+        if each.create_site and not (each.handle_reused or each.is_retired_by_program)
     }
 
 
@@ -332,5 +332,7 @@ def still_live() -> list[tuple[Site, str]]:
     found = []
     for device, origin in list(_origins.items()):
         found.append((origin.site, "VkDevice"))
-        found += [(each.created, each.kind.type_name) for each in _leaks(device) if each.created]
+        found += [
+            (each.create_site, each.kind.type_name) for each in _leaks(device) if each.create_site
+        ]
     return found

@@ -47,7 +47,7 @@ class Bindable(Object, kinds=[Kind.BUFFER, Kind.IMAGE]):
         if old and old[-1][1] > end:
             new.append((end, old[-1][1], old[-1][2]))
         spans[first:last] = new
-        self.link(span[2] for span in new if span[2] is memory or span[2] in self.uses)
+        self.link(span[2] for span in new if span[2] is memory or span[2] in self.refers_to)
         return [span[2] for span in old]
 
 

@@ -71,8 +71,8 @@ class Swapchain(Object, kinds=[Kind.SWAPCHAIN_KHR]):
             graph.discard(previous[1])
         self._presents[index] = queue, record
 
-    def destroy(self, site: Site) -> None:
-        if self.finish(False):  # No command buffer retains it.
+    def retain_or_schedule(self, site: Site) -> None:
+        if self.schedule_destroy(False):  # No command buffer retains it.
             site.waited[self.kind.type_name] += 1
 
     def retire(self, points: list[Point]) -> None:
@@ -140,7 +140,7 @@ def _on_surface(surface: int) -> list[Swapchain]:
 def _finish_late(device: Device) -> None:
     """Try again those whose destroy ran out of time."""
     for each in list(_existing):
-        if each.device is device and each.destroyed:
+        if each.device is device and each.destroy_site:
             each.destroy_when_idle()
 
 
@@ -165,8 +165,8 @@ def create(call: Call) -> Any:
 
 def _find(device: Device, call: Call, handle: Any) -> Swapchain:
     swapchain: Swapchain = device.find(call, Kind.SWAPCHAIN_KHR, handle)
-    if swapchain.created is None:
-        device.pin(swapchain)
+    if swapchain.create_site is None:
+        device.remember_foreign(swapchain)
     return swapchain
 
 
@@ -180,7 +180,7 @@ def get_images(call: Call) -> Any:
             image = device.find(call, Kind.IMAGE, each)
             image.link([swapchain])
             if device.deferred_waits:
-                image.set_host_visible("a swapchain's image")
+                image.set_real_wait_reason("a swapchain's image")
     return result
 
 

@@ -1,10 +1,10 @@
 """`skip_idle_waits`: an idle wait returns at once, and the first call that could tell performs it.
 
-A deferred wait is a point on each queue that the wait named. To *flush* it is to wait for those
-points, and not for the queues, whose later work may itself be waiting for the program. `rules.py`
-says which calls flush.
+A wait that is skipped stays *deferred* until a call *flushes* it. That call waits for the last
+point before it on each queue that it named, and not for the queues, whose later work may itself be
+waiting for the program. `rules.py` says which calls flush.
 
-A wait is deferred only in the simple case: one thread drives the device, and the work needs nothing
+A wait is skipped only in the simple case: one thread drives the device, and the work needs nothing
 more of the program. So a flush always ends, on any thread.
 
 What counts is whether the program has *awaited* a point, by a fence or a real wait, and not whether
@@ -36,7 +36,7 @@ from reclaim.auto._report.call_sites import Waits
 from reclaim.auto._state.device import Device, Queue
 from reclaim.auto._state.objects import Object
 
-MOST_AHEAD = 1024
+MOST_SKIPPED_WAITS = 1024
 
 # By instance or device, a function that the program got from it and that has no hook.
 unwatched: dict[int, str] = {}
@@ -57,7 +57,7 @@ class DeferredIdleWaits:
     def __init__(self, device: Device, sources: Iterable[int]) -> None:
         self.device = device
         device.reach = Reach()
-        self.loss_is_untold = False
+        self.loss_is_unreported = False  # A flush has found it, and no call has returned it yet.
         self._sources = tuple(sources)  # Its keys in `unwatched`.
         self._refusal: str | None = None  # Why every wait is real from now on.
         self._interrupted_calls = count_interrupted_calls()
@@ -65,13 +65,13 @@ class DeferredIdleWaits:
         # The last on each queue, which stands for those before it. Replaced, and never changed.
         self._skipped: dict[Queue, _Skipped] = {}
         self._skipped_at = 0  # The tick of the latest.
-        self._barriers: dict[Queue, int] = {}  # The value of the last one on each queue.
+        self._barriers: dict[Queue, int] = {}  # The value of each queue's last barrier.
         self._needed_until: dict[QueueBase, int] = {}  # What the waits that were needed cover.
-        self._ahead: collections.deque[list[Point]] = collections.deque()
+        self._skipped_points: collections.deque[list[Point]] = collections.deque()
         # By queue, the highest value of each semaphore that its work waits for, and its point.
         self._semaphore_waits: dict[QueueBase, dict[Semaphore, tuple[int, Point]]] = {}
 
-    def open_queues(self) -> list[Queue]:
+    def deferred_queues(self) -> list[Queue]:
         """Those with a skipped wait for work that the program has not awaited since."""
         return [q for q, wait in self._skipped.items() if wait.submits[q].value > q.awaited]
 
@@ -80,18 +80,18 @@ class DeferredIdleWaits:
     def idle_wait(self, call: Call, queues: list[Queue], total: Waits) -> int:
         self.note_thread(call.name)
         result: int = call_with_queues_locked(queues, self._skip_or_wait, (call, queues, total))
-        while len(self._ahead) > MOST_AHEAD:
-            self._wait(self._ahead.popleft(), total)
+        while len(self._skipped_points) > MOST_SKIPPED_WAITS:
+            self._wait(self._skipped_points.popleft(), total)
         if self.device.engine.lost:
-            self.loss_is_untold = False
+            self.loss_is_unreported = False
             return VK_ERROR_DEVICE_LOST
         return result
 
     def _skip_or_wait(self, call: Call, queues: list[Queue], total: Waits) -> int:
         total.skippable += 1
-        need = self._need(queues) or self._skip(queues, total)
-        if need is not None:
-            total.needs[need] += 1
+        reason = self._reason_to_wait(queues) or self._skip(queues, total)
+        if reason is not None:
+            total.needs[reason] += 1
             return wait_for_idle(call, queues, total, True)
         # With all seen work done the call costs nothing, and covers any that native code submitted.
         is_idle = all(queue.has_reached(queue.point) for queue in queues)
@@ -99,12 +99,12 @@ class DeferredIdleWaits:
             return wait_for_idle(call, queues, total, False)
         return 0
 
-    def _need(self, queues: list[Queue]) -> str | None:
-        """What makes this wait real."""
+    def _reason_to_wait(self, queues: list[Queue]) -> str | None:
+        """Why this wait must be real, if it must."""
         device = self.device
         if self._refusal:
             return self._refusal
-        if self.has_gap():
+        if self.call_was_interrupted():
             return "a call that was interrupted"
         for name in filter(None, map(unwatched.get, self._sources)):
             return f"{name}, whose calls cannot be seen"
@@ -122,12 +122,12 @@ class DeferredIdleWaits:
             return reason
         return "work that waits for a later signal" if self._has_blocked_work() else None
 
-    def has_gap(self) -> bool:
+    def call_was_interrupted(self) -> bool:
         """Whether Ctrl-C has ended a call, and so may have kept us from noting what it did."""
         return self._interrupted_calls != count_interrupted_calls()
 
     def _skip(self, queues: list[Queue], total: Waits) -> str | None:
-        """Returns a need if another thread has brought one about meanwhile."""
+        """Returns why the wait must be real after all, if another thread has just made it so."""
         device = self.device
         submits = {
             queue: queue.last_submit
@@ -145,11 +145,11 @@ class DeferredIdleWaits:
         self._skipped_at = tick()
         device.deferred_points = {**device.deferred_points, **submits}
         self._skipped = self._skipped | dict.fromkeys(submits, wait := _Skipped(total, submits))
-        self._ahead.append([*submits.values()])
+        self._skipped_points.append([*submits.values()])
         # A call that begins from now on finds this wait, and one that began before is found here.
-        need = self._refusal or device.reach.reason_to_wait()
-        wait.was_needed = need is not None
-        return need
+        reason = self._refusal or device.reach.reason_to_wait()
+        wait.was_needed = reason is not None
+        return reason
 
     def _keep_order(self, queues: list[Queue]) -> bool:
         """Put later submits after the work. Returns False if the driver refuses."""
@@ -200,32 +200,32 @@ class DeferredIdleWaits:
 
     # Flushing
 
-    def flush(self, need: str, timeout: float | None = None) -> None:
+    def flush(self, reason: str, timeout: float | None = None) -> None:
         """Perform all the deferred waits. `timeout` is for the program's end alone."""
-        if queues := self.open_queues():
-            self._flush(self._all_of(queues), _here(need) if timeout is None else need, timeout)
+        if queues := self.deferred_queues():
+            self._flush(self._all_of(queues), _here(reason) if timeout is None else reason, timeout)
 
-    def flush_for(self, objects: Iterable[Object], need: str) -> None:
+    def flush_for(self, objects: Iterable[Object], reason: str) -> None:
         """Wait for the work from before a skipped wait that may use one of `objects`."""
         for each in objects:
-            if not (queues := self.open_queues()):
+            if not (queues := self.deferred_queues()):
                 return
             uses = self.device.reach.uses_before_skip(each, self._skipped_at)
-            if any(self._is_beyond_own_wait(*use) for use in uses.items()):
+            if any(self._is_after_last_skipped_wait(*use) for use in uses.items()):
                 # Only a semaphore can have put that work before a skipped wait.
-                self._flush(self._all_of(queues), _here(need))
+                self._flush(self._all_of(queues), _here(reason))
             elif uses:
-                self._flush(uses, _here(need))
+                self._flush(uses, _here(reason))
 
-    def flush_for_fence(self, fence: Fence, need: str) -> None:
+    def flush_for_fence(self, fence: Fence, reason: str) -> None:
         queue, point = fence.queue, fence.point
         if point is None or point.value > queue.submitted_before_skip:
             return
-        if self._is_beyond_own_wait(queue, point):
-            self.flush(need)
+        if self._is_after_last_skipped_wait(queue, point):
+            self.flush(reason)
             return
         if point.value > queue.awaited:
-            self._flush({queue: point}, _here(need))
+            self._flush({queue: point}, _here(reason))
         # A point does not cover its own fence, but the next one does. If the skipped wait has no
         # next point, the queue was idle, and the wait was made after all.
         if point.value < self._barriers.get(queue, 0) and not fence.is_signalled():
@@ -234,7 +234,7 @@ class DeferredIdleWaits:
 
     def make_room(self, size: int) -> None:
         """Call before a destroy that adds `size` bytes of garbage. No wait counts as needed."""
-        if (queues := self.open_queues()) and self.device.would_exceed_limits(size):
+        if (queues := self.deferred_queues()) and self.device.would_exceed_limits(size):
             self._wait([*self._all_of(queues).values()], self._skipped[queues[0]].total)
             self.device.collect()
 
@@ -247,10 +247,10 @@ class DeferredIdleWaits:
     def _all_of(self, queues: list[Queue]) -> dict[QueueBase, Point]:
         return {queue: self._skipped[queue].submits[queue] for queue in queues}
 
-    def _is_beyond_own_wait(self, queue: Any, point: Point) -> bool:
+    def _is_after_last_skipped_wait(self, queue: Any, point: Point) -> bool:
         return queue not in self._skipped or point.value > self._skipped[queue].submits[queue].value
 
-    def _flush(self, points: dict[Any, Point], need: str, timeout: float | None = None) -> None:
+    def _flush(self, points: dict[Any, Point], reason: str, timeout: float | None = None) -> None:
         skipped = self._skipped
         self._wait([*points.values()], skipped[next(iter(points))].total, timeout)
         for queue, point in points.items():
@@ -258,7 +258,9 @@ class DeferredIdleWaits:
             wait = skipped[queue]
             if point.value > self._needed_until.get(queue, 0) and not wait.was_needed:
                 wait.was_needed = True
-                wait.total.needs["the loss of the device" if self.loss_is_untold else need] += 1
+                wait.total.needs[
+                    "the loss of the device" if self.loss_is_unreported else reason
+                ] += 1
                 self._needed_until.update({q: each.value for q, each in wait.submits.items()})
             queue.note_awaited(point)
 
@@ -270,13 +272,13 @@ class DeferredIdleWaits:
         except HALTED:
             pass
         except ReclaimError:  # The timelines cannot be waited for, which leaves the program's way.
-            for queue in self.open_queues():
+            for queue in self.deferred_queues():
                 call_with_queues_locked([queue], _wait_for_queue, (queue,))
-        self.loss_is_untold |= device.engine.lost
+        self.loss_is_unreported |= device.engine.lost
         total.seconds += time.perf_counter() - start
 
     def _with_barrier(self, point: Point) -> Point:
-        """Or the next destroy could find the barrier in flight, and be deferred."""
+        """The barrier just after `point`, if any. Otherwise the next destroy might wait for it."""
         for queue, value in list(self._barriers.items()):
             if queue.timeline is point.timeline and value == point.value + 1:
                 return queue.timeline.at(value)
@@ -289,7 +291,7 @@ def _wait_for_queue(queue: Queue) -> None:
 
 
 def _has_reached(semaphore: Semaphore, value: int) -> bool:
-    if not semaphore.is_timeline or semaphore.destroyed:  # It may be binary, or gone by now.
+    if not semaphore.is_timeline or semaphore.destroy_site:  # It may be binary, or gone by now.
         return False
     name, handle = "vkGetSemaphoreCounterValue", semaphore.device.handle
     found = (vk.lib.vkGetDeviceProcAddr(handle, each.encode()) for each in (name + "KHR", name))
@@ -298,5 +300,5 @@ def _has_reached(semaphore: Semaphore, value: int) -> bool:
     return bool(result == vk.VK_SUCCESS and counter[0] >= value)
 
 
-def _here(need: str) -> str:
-    return f"{need} at {current_site().text}"
+def _here(reason: str) -> str:
+    return f"{reason} at {current_site().text}"

@@ -18,7 +18,7 @@ Afterwards = Callable[[Any], None]
 Rule = Callable[[DeferredIdleWaits, Call], Afterwards | None]
 
 _FOREVER = 2**64 - 1
-_UNFILLED = "a buffer, image or descriptor set that other code has bound or written"
+_NOT_SEEN_BOUND = "a buffer, image or descriptor set that other code has bound or written"
 
 
 def flush(waits: DeferredIdleWaits, call: Call) -> None:
@@ -27,13 +27,13 @@ def flush(waits: DeferredIdleWaits, call: Call) -> None:
 
 def flush_if_used(waits: DeferredIdleWaits, call: Call) -> None:
     """Flush as far as the work uses an object that the call names."""
-    if waits.open_queues():
+    if waits.deferred_queues():
         _flush_for(waits, call, _named(waits, call))
 
 
 def flush_if_recorded(waits: DeferredIdleWaits, call: Call) -> None:
     """The same for the command buffer that is the call's first argument."""
-    if waits.open_queues():
+    if waits.deferred_queues():
         waits.flush_for(_find(waits, call, Kind.COMMAND_BUFFER, call.args[0]), call.name)
 
 
@@ -59,7 +59,7 @@ def use_semaphores(waits: DeferredIdleWaits, call: Call) -> None:
 
 def destroy(waits: DeferredIdleWaits, call: Call) -> None:
     kind, args = call.command.destroys, call.args
-    if not waits.open_queues():
+    if not waits.deferred_queues():
         return
     found = None if kind.pool else waits.device.live[kind].get(address(args[1]))
     if call.command.allocator_at is not None and args[call.command.allocator_at]:
@@ -84,10 +84,11 @@ def _named(waits: DeferredIdleWaits, call: Call) -> list[Any]:
     return call.objects(waits.device, call.command.steps)
 
 
-# Fresh objects. Until we see one filled, any work that uses it reaches what we do not know.
+# Until we see a buffer or an image bound, or a set written, we assume that native code does it.
+# Work that uses it may then reach anything, so no wait for that work is skipped.
 
 
-def create_unfilled(waits: DeferredIdleWaits, call: Call) -> Afterwards:
+def create_unbound(waits: DeferredIdleWaits, call: Call) -> Afterwards:
     kind = call.command.makes
     count = call.args[1][0].descriptorSetCount if kind.pool else 1
 
@@ -95,19 +96,19 @@ def create_unfilled(waits: DeferredIdleWaits, call: Call) -> Afterwards:
         for handle in elements(call.args[-1], count if result == vk.VK_SUCCESS else 0):
             made = waits.device.live[kind].get(address(handle))
             if made and (kind is not Kind.DESCRIPTOR_SET or made.needs):
-                made.set_host_visible(_UNFILLED)
+                made.set_real_wait_reason(_NOT_SEEN_BOUND)
 
     return afterwards
 
 
-def _fill(objects: list[Object]) -> None:
+def _note_bound(objects: list[Object]) -> None:
     for each in objects:
-        if each.host_visible is _UNFILLED:
-            each.set_host_visible(None)
+        if each.real_wait_reason is _NOT_SEEN_BOUND:
+            each.set_real_wait_reason(None)
 
 
 def bind_memory(waits: DeferredIdleWaits, call: Call) -> None:
-    _fill(_named(waits, call))
+    _note_bound(_named(waits, call))
 
 
 def update_sets(waits: DeferredIdleWaits, call: Call) -> None:
@@ -127,10 +128,10 @@ def _write(
     waits: DeferredIdleWaits, call: Call, target: Object, source: Object | None = None
 ) -> None:
     waits.flush_for([target], call.name)
-    if source and source.host_visible:
-        target.set_host_visible("descriptors from a set or template that other code made")
+    if source and source.real_wait_reason:
+        target.set_real_wait_reason("descriptors from a set or template that other code made")
     else:
-        _fill([target])
+        _note_bound([target])
 
 
 # Commands
@@ -140,13 +141,13 @@ def wait_for_events(waits: DeferredIdleWaits, call: Call) -> None:
     """The host may be about to set one, and vkSetEvent flushes first."""
     for each in _named(waits, call):
         if each.kind is Kind.EVENT:
-            each.set_host_visible(f"{call.name} at {current_site().text}")
+            each.set_real_wait_reason(f"{call.name} at {current_site().text}")
 
 
 def launch_kernel(waits: DeferredIdleWaits, call: Call) -> None:
     """A kernel's arguments are raw addresses."""
     for each in _named(waits, call):
-        each.set_host_visible(f"{call.name} at {current_site().text}")
+        each.set_real_wait_reason(f"{call.name} at {current_site().text}")
 
 
 # Mappings
@@ -154,9 +155,9 @@ def launch_kernel(waits: DeferredIdleWaits, call: Call) -> None:
 
 def map_memory(waits: DeferredIdleWaits, call: Call) -> Afterwards:
     memory = _named(waits, call)
-    fresh = [each for each in memory if each.mapping is None]
+    fresh = [each for each in memory if each.mapped_reason is None]
     for each in fresh:  # First, or a wait on another thread could be skipped in between.
-        each.set_mapping(f"memory that was mapped at {current_site().text}")
+        each.set_mapped_reason(f"memory that was mapped at {current_site().text}")
     waits.flush_for(memory, call.name)
     return lambda result: _forget_mappings(fresh if result else [])
 
@@ -169,7 +170,7 @@ def unmap_memory(waits: DeferredIdleWaits, call: Call) -> Afterwards:
 
 def _forget_mappings(memory: list[Object]) -> None:
     for each in memory:
-        each.set_mapping(None)
+        each.set_mapped_reason(None)
 
 
 # Submits
@@ -179,12 +180,12 @@ def submit(waits: DeferredIdleWaits, call: Call) -> Afterwards | None:
     queue, named = queues.get(call.first), _named(waits, call)
     is_bind = call.name == "vkQueueBindSparse"
     waits.note_thread(call.name)
-    if is_bind or any(each is not queue for each in waits.open_queues()):
+    if is_bind or any(each is not queue for each in waits.deferred_queues()):
         waits.flush(call.name)  # Nothing else would put this work after that of the wait.
     if queue is None:
         return None
     if is_bind:
-        _fill(named)
+        _note_bound(named)
     semaphores = [each for each in named if isinstance(each, Semaphore)]
     # The order on the GPU is all that a timeline semaphore needs.
     _flush_for(waits, call, [each for each in named if not getattr(each, "is_timeline", False)])

@@ -32,8 +32,9 @@ class Row(NamedTuple):
 
 
 _GOES_AHEAD = None
-_NEEDS_NOTHING = Row(None, rules.flush)  # It leaves no trace, but may show the GPU's progress.
-_PLAIN_QUERY = Row(None, _GOES_AHEAD)  # Its answer does not depend on the GPU's progress.
+# The rows of commands that need no handler, since they change nothing that we keep track of.
+_FLUSHES_FIRST = Row(None, rules.flush)  # It may show the GPU's progress, or depend on it.
+_PLAIN_QUERY = Row(None, _GOES_AHEAD)  # It does neither.
 _OF_THE_MACHINE = "vkEnumerate", "vkGetPhysicalDevice"
 
 
@@ -50,7 +51,7 @@ TABLE: dict[str, Row] = {
     "vkDestroyInstance": Row(setup.destroy_instance, rules.flush),
     "vkGetPhysicalDeviceMemoryProperties2": Row(None, rules.flush_for_budget),
     # Buffers, images and memory
-    **_rows(Row(lifetimes.create, rules.create_unfilled), "vkCreateBuffer vkCreateImage"),
+    **_rows(Row(lifetimes.create, rules.create_unbound), "vkCreateBuffer vkCreateImage"),
     **_rows(
         Row(compiled.handle_bind, rules.bind_memory),
         "vkBindBufferMemory vkBindBufferMemory2 vkBindImageMemory vkBindImageMemory2",
@@ -68,7 +69,7 @@ TABLE: dict[str, Row] = {
         vkGetPipelineIndirectDeviceAddress""",
     ),
     # Descriptor sets
-    "vkAllocateDescriptorSets": Row(compiled.handle_allocate, rules.create_unfilled),
+    "vkAllocateDescriptorSets": Row(compiled.handle_allocate, rules.create_unbound),
     "vkResetDescriptorPool": Row(pools.reset_descriptor_pool, rules.flush_if_used),
     "vkUpdateDescriptorSets": Row(descriptors.update, rules.update_sets),
     "vkUpdateDescriptorSetWithTemplate": Row(
@@ -127,7 +128,7 @@ TABLE: dict[str, Row] = {
         vkGetRenderAreaGranularity""",
     ),
     **_rows(
-        _NEEDS_NOTHING,
+        _FLUSHES_FIRST,
         """vkAcquireFullScreenExclusiveMode vkBuildAccelerationStructures vkBuildMicromaps
         vkCompileDeferred vkCopyAccelerationStructure vkCopyAccelerationStructureToMemory
         vkCopyImageToImage vkCopyImageToMemory vkCopyMemoryToAccelerationStructure
@@ -173,7 +174,7 @@ TABLE: dict[str, Row] = {
 
 @functools.cache
 def row_of(command: Command) -> Row:
-    return known_row(command) or _NEEDS_NOTHING
+    return known_row(command) or _FLUSHES_FIRST
 
 
 def known_row(command: Command) -> Row | None:
@@ -213,10 +214,10 @@ def pre_call(call: Call) -> rules.Afterwards | int | None:
     waits = device.deferred_waits
     if waits is None:
         return None
-    if waits.has_gap() or device.engine.lost:
+    if waits.call_was_interrupted() or device.engine.lost:
         waits.flush(call.name)
     afterwards = rule(waits, call)
-    if waits.loss_is_untold and call.has_result and not (command and command.destroys):
-        waits.loss_is_untold = False  # The skipped wait would have said so.
+    if waits.loss_is_unreported and call.has_result and not (command and command.destroys):
+        waits.loss_is_unreported = False  # The skipped wait would have said so.
         return VK_ERROR_DEVICE_LOST
     return afterwards

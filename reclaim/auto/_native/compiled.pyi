@@ -28,7 +28,7 @@ def address(value: object) -> int:
     """The value of a handle or pointer in C form, or where a struct or bytes object lies."""
 
 def is_monitor_thread() -> bool:
-    """If so, the caller is a finalizer that the collector runs beside the program's threads."""
+    """If so, the caller is a finalizer that Python runs beside the program's own threads."""
 
 def tick() -> int:
     """A number that only rises, to tell which of two events came first."""
@@ -66,7 +66,7 @@ class Node:
     uses_are_optional: bool
     """Whether work may use it without using all that it refers to."""
     @property
-    def uses(self) -> dict[Any, int]: ...
+    def refers_to(self) -> dict[Any, int]: ...
     @property
     def users(self) -> dict[Any, None]: ...
     @property
@@ -77,7 +77,7 @@ class Node:
 
 @final
 class CommandRecord(Node):
-    """A command buffer's contents from one begin to the next, or what a present still needs."""
+    """A command buffer's contents, or a placeholder that retains the objects of a present."""
 
 @final
 class Graph:
@@ -91,7 +91,7 @@ class Graph:
     def discard(self, record: CommandRecord) -> None:
         """It will never be submitted again, so release what it retains."""
     def discard_all(self) -> None: ...
-    def give_up(self, needed: ObjectBase, reason: str) -> None:
+    def force_release(self, needed: ObjectBase, reason: str) -> None:
         """`needed` must go now. A record that needs it for certain can no longer be submitted."""
     def labels_of(self, retained: ObjectBase, most: int) -> tuple[str, ...]:
         """Descriptions of the records that retain it."""
@@ -103,14 +103,14 @@ class ObjectBase(Node):
     handle: Any
     size: int
     allocator: Any
-    created: Any
+    create_site: Any
     """Its site, or None if other code made it."""
-    destroyed: Any
+    destroy_site: Any
     resource: Any
     outbox: Any
     """Where it waits once it is due, if only certain calls may destroy it."""
     destroy_promptly: bool
-    """To defer it would show, so only a certain use keeps it."""
+    """The program could notice a delay, so it waits only for work that is known to use it."""
     any_work_may_use: bool
     """Whether work can use it without a command or a submit naming it."""
     def __init__(self, device: DeviceBase, kind: Kind) -> None: ...
@@ -139,15 +139,15 @@ class ObjectBase(Node):
     # Its steps, in their order
     def enter(self, handle: Any, site: Any, allocator: Any) -> None:
         """The driver has made it."""
-    def end(self, given: object, site: Any) -> None:
+    def on_program_destroy(self, given: object, site: Any) -> None:
         """The program destroys it, by the Python object `given`."""
     def leave_table(self, site: Any) -> None: ...
-    def destroy(self, site: Any) -> None:
-        """Leave it to the records that need it, or else `finish` it."""
-    def finish(self, was_given_up: bool) -> bool:
+    def retain_or_schedule(self, site: Any) -> None:
+        """Leave it to the records that need it, or else `schedule_destroy` it."""
+    def schedule_destroy(self, ignore_possible_uses: bool) -> bool:
         """Choose the points that it waits for, and `retire` it. Returns whether there are any.
 
-        If it `was_given_up`, its possible uses do not count.
+        With `ignore_possible_uses`, it waits only for work that is known to use it.
         """
     def leave_graph(self) -> int: ...
     def retire(self, points: list[Point]) -> None: ...
@@ -158,22 +158,21 @@ class ObjectBase(Node):
     def track(self, name: str | None) -> None: ...
     def move_to(self, outbox: Any) -> None: ...
     def note_address_taken(self) -> None: ...
-    def unfinished_uses(self, believe_program: bool, with_unseen: bool = True) -> list[Point]:
-        """After `finish`: the work that may use it, and had not ended at the last poll.
+    def unfinished_uses(self, ignore_possible_uses: bool, with_unseen: bool = True) -> list[Point]:
+        """After `schedule_destroy`: the work that may use it, and had not ended at the last poll.
 
-        To `believe_program` leaves out the possible uses. Work with commands that we did not see
-        counts if it is `with_unseen`.
+        Work with commands that we did not see counts only if it is `with_unseen`.
         """
-    def report_if_believed(self) -> None:
+    def count_if_possible_use_ignored(self) -> None:
         """Count it for the summary, if it goes before the end of work that may use it."""
 
     # With `skip_idle_waits`: why a wait for work that reaches it must be real, if it must.
     @property
-    def host_visible(self) -> str | None: ...
+    def real_wait_reason(self) -> str | None: ...
     @property
-    def mapping(self) -> str | None: ...
-    def set_host_visible(self, reason: str | None) -> None: ...
-    def set_mapping(self, reason: str | None) -> None: ...
+    def mapped_reason(self) -> str | None: ...
+    def set_real_wait_reason(self, reason: str | None) -> None: ...
+    def set_mapped_reason(self, reason: str | None) -> None: ...
 
 class FenceBase(ObjectBase):
     @property
@@ -184,7 +183,7 @@ class FenceBase(ObjectBase):
     def note_signalled(self) -> None: ...
 
 class PoolBase(ObjectBase):
-    unsorted: dict[Any, None]
+    unchecked_frees: dict[Any, None]
     """The pending children that `free_unused` has yet to look at."""
     pending_frees: Any
     """The outbox of its children."""
@@ -293,7 +292,7 @@ class DeviceBase:
     # A subclass supplies
     def adopt_unknown(self, call: Call, kind: Kind, value: int, is_certain: bool) -> Any:
         """What a handle that is not live stands for. Unless `is_certain`, Vulkan may ignore it."""
-    def pin(self, foreign: Any) -> None:
+    def remember_foreign(self, foreign: Any) -> None:
         """Remember an object that other code made, though nothing uses it."""
     def run_pending_destroys(self) -> None:
         """Run the destroys that no waiter thread will."""
@@ -305,7 +304,7 @@ class DeviceBase:
         """Undo one `link`, and release what was retained through it alone."""
     def would_exceed_limits(self, size: int) -> bool:
         """Whether garbage would, with one more object of that size."""
-    def give_up_optional(self) -> bool:
+    def evict_all(self) -> bool:
         """Release what is retained only for a possible use. Returns whether there was any."""
 
 def is_near_limit(device: DeviceBase, kind: Kind) -> bool: ...

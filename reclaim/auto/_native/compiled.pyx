@@ -50,14 +50,14 @@ cdef extern from *:
         return offset < 0 || (offset > 0 && *(PyObject **)((char *)object + offset) != NULL);
     }
 
-    /* Python 3.11 may run the cycle collector at any allocation, and a finalizer may then call
-     * Vulkan in the middle of a change of the graph. Later versions run it only in Python code. */
+    /* Python 3.11 may collect garbage at any allocation, and a finalizer may then call
+     * Vulkan in the middle of a change of the graph. Later versions do so only in Python code. */
     #if PY_VERSION_HEX < 0x030C0000
-    #define pause_collector() PyGC_Disable()
-    #define resume_collector(was_enabled) ((was_enabled) ? (void)PyGC_Enable() : (void)0)
+    #define pause_gc() PyGC_Disable()
+    #define resume_gc(was_enabled) ((was_enabled) ? (void)PyGC_Enable() : (void)0)
     #else
-    #define pause_collector() 0
-    #define resume_collector(was_enabled) ((void)(was_enabled))
+    #define pause_gc() 0
+    #define resume_gc(was_enabled) ((void)(was_enabled))
     #endif
     """
     PyObject* current_frame()
@@ -65,8 +65,8 @@ cdef extern from *:
     PyObject* frame_code(PyObject* frame)
     int frame_offset(PyObject* frame)
     bint may_have_weak_references(object value)
-    bint pause_collector()
-    void resume_collector(bint was_enabled)
+    bint pause_gc()
+    void resume_gc(bint was_enabled)
 
 cdef enum:
     MOST_PARAMETERS = 32

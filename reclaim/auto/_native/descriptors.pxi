@@ -70,13 +70,13 @@ cdef int copy_slots(SetBase source, SetBase target, list copy) except -1:
     cdef uint64_t slot, first = source.slot(copy[1], copy[2])
     cdef list descriptors = []
     cdef ObjectBase each
-    if source.stale:
+    if source.deferred_beneath:
         prepare_new_use(source)
     for slot in range(first, first + <uint64_t>copy[6]):
-        uses = source.user_at(slot).uses
+        uses = source.user_at(slot).refers_to
         descriptors.append([each for each in source.slots.get(slot, ()) if each in uses])
     write_slots(target, target.slot(copy[4], copy[5]), descriptors, 0)
-    for each in list(source.stale or ()):
+    for each in list(source.deferred_beneath or ()):
         if each.retainers is not None:  # The target may lead to it now.
             source.device.graph.retain(each)
     return 0

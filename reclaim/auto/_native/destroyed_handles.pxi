@@ -1,7 +1,7 @@
 # The Python handle objects that the program has destroyed and still holds. A handle's value proves
 # nothing, since the driver may have given it to an object that native code made. But to pass the
-# very same Python object again is a mistake, unless we have seen its value come back: a dict keeps
-# its old key object when an equal one is stored.
+# very same Python object again is a mistake, unless a new object has the same value. A dict in the
+# program that is keyed by handle may then still give the old Python object.
 
 cdef dict destroyed_handles = {}  # By the object's id.
 
@@ -9,7 +9,7 @@ cdef dict destroyed_handles = {}  # By the object's id.
 @cython.final
 @cython.no_gc
 cdef class DestroyedHandle:
-    cdef object key, watch, kind, created, destroyed
+    cdef object key, watch, kind, create_site, destroy_site
     cdef dict live
 
     def __call__(self, _reference):
@@ -23,7 +23,8 @@ cpdef int remember_destroyed(handle, dict live, kind, created, destroyed) except
     if isinstance(handle, CData) and <uintptr_t><PyObject*>handle not in destroyed_handles:
         entry = DestroyedHandle.__new__(DestroyedHandle)
         entry.key = <uintptr_t><PyObject*>handle
-        entry.live, entry.kind, entry.created, entry.destroyed = live, kind, created, destroyed
+        entry.live, entry.kind = live, kind
+        entry.create_site, entry.destroy_site = created, destroyed
         entry.watch = PyWeakref_NewRef(handle, entry)
         destroyed_handles[entry.key] = entry
     return 0
@@ -32,7 +33,9 @@ cpdef int remember_destroyed(handle, dict live, kind, created, destroyed) except
 cpdef int refuse_destroyed(handle, str command) except -1:
     cdef DestroyedHandle entry = destroyed_handles.get(<uintptr_t><PyObject*>handle)
     if entry is not None and address(handle) not in entry.live:
-        raise destroyed_error(command, entry.kind, address(handle), entry.created, entry.destroyed)
+        raise destroyed_error(
+            command, entry.kind, address(handle), entry.create_site, entry.destroy_site
+        )
     return 0
 
 

@@ -1,4 +1,5 @@
-# A device's tables, its work in flight, and the limits on its garbage.
+# A device's tables, its work in flight, and the limits on its garbage. *Garbage* is what the
+# program has destroyed and the driver has not.
 
 cdef enum:
     MOST_GARBAGE_OBJECTS = 100_000
@@ -25,7 +26,8 @@ cdef class RetiredObjects:
 
     cpdef prune(self):
         self.forget_oldest()
-        # Some go out of turn. To sweep only after doubling keeps the cost for each constant.
+        # Objects can be destroyed out of order. The whole list is scanned only when it has doubled,
+        # so that the cost per object stays constant.
         if len(self.objects) > 2 * self.left_by_last_sweep + 64:
             self.left_by_last_sweep = len(self.objects)
             for _ in range(len(self.objects)):
@@ -89,7 +91,7 @@ cdef class DeviceBase:
     def adopt_unknown(self, Call call, kind, value, bint is_certain):
         raise NotImplementedError
 
-    def pin(self, ObjectBase foreign):
+    def remember_foreign(self, ObjectBase foreign):
         raise NotImplementedError
 
     def run_pending_destroys(self):
@@ -126,16 +128,16 @@ cdef class DeviceBase:
     cpdef drop_uses(self, Node user, list used):
         cdef dict certain = NO_USES, possible = NO_USES
         cdef list released
-        cdef bint paused = pause_collector()
+        cdef bint paused = pause_gc()
         try:
             if user.users or user.last_uses:
                 certain, possible = uses_of(transitive_users(user))
             released = drop_edges(user, used, certain, possible)
             released = self.graph.after_dropped_edges(released) if self.graph.retained else None
         finally:
-            resume_collector(paused)
+            resume_gc(paused)
         if released:
-            finish_all(released)
+            schedule_all(released)
 
     # The limits on garbage
 
@@ -156,14 +158,14 @@ cdef class DeviceBase:
     cdef inline uint64_t garbage_objects(self) except? 1:
         return <uint64_t>self.engine.outstanding + len(self.graph.retained)
 
-    cdef int give_up_optional_for(self, uint64_t size) except -1:
+    cdef int evict_for(self, uint64_t size) except -1:
         """The oldest go first: the longer ago the destroy, the likelier that it was right."""
-        while self.graph.optional and DeviceBase.would_exceed_limits(self, size):
-            self.graph.give_up_possible_uses(next(iter(self.graph.optional)))
+        while self.graph.evictable and DeviceBase.would_exceed_limits(self, size):
+            self.graph.evict(next(iter(self.graph.evictable)))
         return 0
 
-    def give_up_optional(self):
-        cdef bint had_any = len(self.graph.optional) > 0
-        while self.graph.optional:
-            self.graph.give_up_possible_uses(next(iter(self.graph.optional)))
+    def evict_all(self):
+        cdef bint had_any = len(self.graph.evictable) > 0
+        while self.graph.evictable:
+            self.graph.evict(next(iter(self.graph.evictable)))
         return had_any

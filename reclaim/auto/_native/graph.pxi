@@ -1,23 +1,25 @@
 # What refers to what, and so which submitted work may use an object.
 #
-# A descriptor set uses its descriptors, a view its image, an image its memory. A CommandRecord uses
-# the objects that its commands name. A use is *certain* if work that uses the one must be able to
-# use the other. It is only *possible* through a device address, or through a node whose uses are
-# optional, such as a bindless table.
+# A descriptor set refers to its descriptors, a view to its image, an image to its memory. A
+# CommandRecord refers to the objects that its commands name. The nodes that refer to a node are its
+# *users*. A use is *certain* if work that uses the one must be able to use the other. It is only
+# *possible* through a device address, or through a node whose uses are optional. That is the
+# bindless part of a set, a sparse resource, or a layout with immutable samplers, and the names here
+# say "bindless" for all three.
 #
-# A "uses" dict has the latest point on each queue. It is replaced and never changed, so that many
-# nodes can share one.
+# A dict whose name ends in `uses` has the latest point on each queue. It is replaced and never
+# changed, so that many nodes can share one.
 #
-# Thousands of records may use one node, so nothing here visits all the records of a node. A submit
-# writes its point into the nodes that its records name, and a question about an object walks up
-# through the objects that use it. No Python code runs during a change of the graph, so other
-# threads see each change whole.
+# Thousands of records may name one node, so nothing here visits all the records of a node. A
+# record's first submit writes its point into each node that it names. A later submit stores it on
+# the record, where most nodes look it up. A question about an object walks up through its users.
+# No Python code runs during a change of the graph, so other threads see each change whole.
 
 cdef enum:
     MOST_RECORDS_ASKED = 16
     # The bits of `Node.indirect`.
     BY_ADDRESS = 1
-    BY_TABLE = 2
+    BY_BINDLESS = 2
 
 cdef dict NO_USES = {}
 
@@ -43,17 +45,17 @@ cdef inline dict with_latest(dict uses, QueueBase queue, dict latest):
 
 
 cdef class Node:
-    cdef readonly dict uses  # The nodes that it uses, each with its number of edges.
-    cdef readonly dict users  # The nodes that use it, as keys. Records are not among them.
-    cdef public bint uses_are_optional  # Work may use it without using all of its `uses`.
+    cdef readonly dict refers_to  # Each node with its number of edges.
+    cdef readonly dict users  # As keys, the nodes that refer to it, but for records.
+    cdef public bint uses_are_optional  # Work may use it without using all that it refers to.
     cdef uint64_t addressed  # The tick at which the program first took its address, or 0.
     cdef uint8_t indirect  # How work may reach it though no command names it. Never cleared.
-    cdef bint is_gone  # It stays in the graph only to lead its users to its `uses`.
+    cdef bint is_gone  # It stays in the graph only to lead its users to what it refers to.
 
     # The unsubmitted records that name it, oldest first, each with the tick of that command.
-    cdef object open_records
-    # Some submitted records that name it. They are asked for their last submit, so that to submit
-    # one again need not visit all that it names. Those that do not fit here write to `last_uses`.
+    cdef object unsubmitted_records
+    # Up to 16 submitted records that name this node. It reads their last submit when it needs it,
+    # so a resubmit need not update the node. Any further record writes to `last_uses` each time.
     cdef list asked_records
     cdef set secondaries  # The submitted secondary records that name it.
 
@@ -61,12 +63,13 @@ cdef class Node:
     cdef readonly dict last_uses
     cdef dict possible_uses  # The same for possible uses, which its former users have left it.
 
-    # The objects beneath it that the program has destroyed and that still exist, each with the tick
-    # at which it was found to use them for certain, or 0. A later `edge_dropped_at` voids that.
-    cdef dict stale
+    # Objects that this node refers to, directly or not, whose destroy is deferred. The value is the
+    # tick at which that use was known to be certain, or 0. It counts as 0 if it is older than
+    # `edge_dropped_at`.
+    cdef dict deferred_beneath
     cdef uint64_t edge_dropped_at
 
-    # What is retained for its `open_records`. See retention.pxi.
+    # What is retained for its `unsubmitted_records`. See retention.pxi.
     cdef Retainer certain_retainer, possible_retainer
 
     # With `skip_idle_waits`: the last submits that reach it, and the last ones that a skipped wait
@@ -76,7 +79,7 @@ cdef class Node:
     cdef object __weakref__
 
     def __cinit__(self):
-        self.uses, self.users = {}, {}
+        self.refers_to, self.users = {}, {}
         self.last_uses = self.possible_uses = self.reached_by = self.reached_before_skip = NO_USES
 
     def link(self, used):
@@ -89,23 +92,23 @@ cdef class Node:
     cdef int unlink(self, dict certain, dict possible) except -1:
         """Leave the graph. What it used inherits these uses."""
         cdef Node each
-        cdef bint paused = pause_collector()
+        cdef bint paused = pause_gc()
         try:
-            visit(len(self.users) + len(self.uses))
+            visit(len(self.users) + len(self.refers_to))
             for each in self.users:
-                each.uses.pop(self, None)
+                each.refers_to.pop(self, None)
             self.users.clear()
-            for each in self.uses:
+            for each in self.refers_to:
                 remove_user(each, self, certain, possible)
-            self.uses.clear()
+            self.refers_to.clear()
         finally:
-            resume_collector(paused)
+            resume_gc(paused)
         return 0
 
 
 cdef inline int add_edge(Node user, Node used) except -1:
-    cdef uint8_t indirect = user.indirect | (BY_TABLE if user.uses_are_optional else 0)
-    user.uses[used] = user.uses.get(used, 0) + 1
+    cdef uint8_t indirect = user.indirect | (BY_BINDLESS if user.uses_are_optional else 0)
+    user.refers_to[used] = user.refers_to.get(used, 0) + 1
     used.users[user] = None
     if indirect & ~used.indirect:
         mark_indirect(used, indirect)
@@ -117,9 +120,9 @@ cdef int mark_indirect(Node node, uint8_t ways) except -1:
     if ways:
         node.indirect |= ways
         if isinstance(node, ObjectBase):
-            count_host_visible(<ObjectBase>node, ways, 1)
-        visit(len(node.uses))
-        for each in list(node.uses):
+            count_reasons(<ObjectBase>node, ways, 1)
+        visit(len(node.refers_to))
+        for each in list(node.refers_to):
             mark_indirect(<Node>each, ways)
     return 0
 
@@ -148,11 +151,11 @@ cdef list drop_edges(Node user, list used, dict certain, dict possible):
     cdef Node each
     user.edge_dropped_at = tick()
     for each in used:
-        count = user.uses.get(each, 0)
+        count = user.refers_to.get(each, 0)
         if count > 1:
-            user.uses[each] = count - 1
+            user.refers_to[each] = count - 1
         elif count:
-            del user.uses[each]
+            del user.refers_to[each]
             remove_user(each, user, certain, possible)
             dropped.append(each)
     return dropped
@@ -169,7 +172,7 @@ cdef dict transitive_users(Node node, set executed=None):
     cdef bint certain, paused
     if not node.users and not (executed and node.secondaries):
         return found
-    paused = pause_collector()
+    paused = pause_gc()
     try:
         stack = [node]
         while stack:
@@ -185,7 +188,7 @@ cdef dict transitive_users(Node node, set executed=None):
                     visit(1)
                     found[user] = found[each] or found.get(user, False)
     finally:
-        resume_collector(paused)
+        resume_gc(paused)
     return found
 
 
@@ -215,19 +218,20 @@ cdef tuple uses_of(dict users):
 
 @cython.final
 cdef class CommandRecord(Node):
-    """A command buffer's contents from one begin to the next, or what a present still needs.
+    """A command buffer's contents, from one vkBeginCommandBuffer to its reset.
 
-    It is *open* until its first submit. Its `uses` have the tick of the first command to name each.
+    A record also serves as a placeholder that retains the objects of a present, or a submit's
+    fence. In `refers_to`, each value is the tick of the first command that named the node.
     """
 
     cdef Graph graph
     cdef object label  # Text, or the handle value of its command buffer.
-    cdef bint is_open, is_reusable, is_secondary, is_ended
+    cdef bint is_unsubmitted, is_reusable, is_secondary, is_ended
     cdef bint follows_addresses  # It runs shaders, or a command was given a device address.
     cdef bint has_unseen_commands  # It executes a secondary that other code recorded.
-    cdef str lost  # What it needs and has lost, so that it must not be submitted.
+    cdef str invalid_because  # Describes a destroyed object that it needs.
     cdef list executed  # The secondary records that it executes, at any depth.
-    cdef list written_at_submit  # Those of its `uses` that do not ask it for its last submit.
+    cdef list written_at_submit  # The nodes that have no room for it in `asked_records`.
     cdef list address_ticks  # Its entries in `Graph.address_ticks`.
     cdef Retainer own_certain_retainer, own_possible_retainer  # See retention.pxi.
 
@@ -241,32 +245,32 @@ cdef class CommandRecord(Node):
             self.add_use(<Node?>each)
 
     cdef int add_use(self, Node used) except -1:
-        if not self.is_open or used in self.uses:
+        if not self.is_unsubmitted or used in self.refers_to:
             return 0
-        if used.open_records is None:
+        if used.unsubmitted_records is None:
             records = OrderedDict()  # A plain dict is slow to give its first key after removals.
-            if used.open_records is None:  # That allocation may have run a finalizer.
-                used.open_records = records
-        self.uses[used] = used.open_records[self] = tick()
+            if used.unsubmitted_records is None:  # That allocation may have run a finalizer.
+                used.unsubmitted_records = records
+        self.refers_to[used] = used.unsubmitted_records[self] = tick()
         return 0
 
     cdef int note_command(self, list named) except -1:
         """Call before the driver records a command that names these objects."""
         cdef ObjectBase each
         for each in named:
-            if each not in self.uses:
+            if each not in self.refers_to:
                 self.add_use(each)
                 self.follows_addresses |= each.kind in RUN_SHADERS
-            if each.stale:
+            if each.deferred_beneath:
                 prepare_new_use(each)
-        if self.follows_addresses and self.graph.latest_address and self.is_open:
+        if self.follows_addresses and self.graph.latest_address and self.is_unsubmitted:
             self.graph.note_command_after_address(self)
         return 0
 
     cdef int note_first_submit(self, QueueBase queue, dict uses) except -1:
         cdef Node each
-        visit(len(self.uses))
-        for each in self.uses:
+        visit(len(self.refers_to))
+        for each in self.refers_to:
             each.last_uses = with_latest(each.last_uses, queue, uses)
             if each.asked_records is None:
                 each.asked_records = []
@@ -292,16 +296,16 @@ cdef class CommandRecord(Node):
         return 0
 
     cdef int leave_graph(self) except -1:
-        """Call once it is no longer open."""
+        """Call after `Graph.stop_retaining`."""
         cdef Node each
-        visit(len(self.uses))
-        for each in self.uses:
+        visit(len(self.refers_to))
+        for each in self.refers_to:
             if each.asked_records is not None and self in each.asked_records:
                 each.asked_records.remove(self)
                 each.last_uses = merged(each.last_uses, self.last_uses)
             if each.secondaries is not None:
                 each.secondaries.discard(self)
-        self.uses.clear()
+        self.refers_to.clear()
         self.written_at_submit = self.executed = None
         return 0
 

@@ -61,7 +61,7 @@ def handle_destroy(destroy_generally, Call call not None):
         return destroy_generally(call)
     if len(call.args) != 3 or address(call.args[2]) != 0:
         return destroy_generally(call)
-    found.end(call.given[1], current_site())
+    found.on_program_destroy(call.given[1], current_site())
     return None
 
 

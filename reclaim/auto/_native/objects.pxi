@@ -1,8 +1,10 @@
 # An object's way from its creation to its destroy. `_state/objects.py` has the rarer steps.
 #
-# The program's destroy calls `end`. Then come `destroy`, which may leave the object to the command
-# buffers that need it; `finish`, which chooses the points to wait for; `retire`, which gives it to
-# the reclaimer; and `forget`, once the reclaimer has destroyed it.
+# The program's destroy calls `on_program_destroy`. Then come:
+# - `retain_or_schedule`, which may leave the object to the command buffers that need it;
+# - `schedule_destroy`, which chooses the points to wait for;
+# - `retire`, which destroys it at once or gives it to the reclaimer;
+# - `forget`, once the driver has destroyed it.
 
 cdef frozenset USED_BY_GPU = frozenset([kind for kind in Kind if kind.used_by_gpu])
 # What was made from one of these goes on using its immutable samplers after it has gone.
@@ -17,18 +19,20 @@ cdef class ObjectBase(Node):
     cdef readonly object kind
     cdef public object value, handle, allocator, resource, outbox
     cdef public uint64_t size
-    cdef public object created, destroyed  # Call sites. `created` is None if other code made it.
+    cdef public object create_site, destroy_site  # The first is None if other code made it.
     cdef uint64_t created_at, destroyed_at  # Ticks. `created_at` is 0 if other code made it.
     cdef readonly ObjectBase older  # A live object that was given the same handle value before.
     cdef readonly bint handle_reused  # A newer object has its value, so it may be gone unseen.
-    cdef public bint destroy_promptly  # To defer it would show, so only certain use keeps it.
+    # The program could notice a delay, since a file stays open or a device limit is reached. So it
+    # waits only for work that is known to use it.
+    cdef public bint destroy_promptly
     cdef public bint any_work_may_use  # Work can use it without a command or submit naming it.
     cdef bint waits_only_for_its_uses  # And not for all work, even while there is room.
     cdef bint is_dying  # It has outlasted the program's destroy.
     cdef dict table  # The device's `live` objects of its kind.
-    cdef list stale_in  # The nodes that have it among their `stale`.
+    cdef list marked_in  # The nodes that have it among their `deferred_beneath`.
 
-    # From `finish` on: the last submits with commands that we did not see, if they may use it.
+    # From `schedule_destroy` on: the last submits that may use it, whose commands we did not see.
     cdef dict unseen_uses
 
     # While it is retained. See retention.pxi.
@@ -39,8 +43,9 @@ cdef class ObjectBase(Node):
     cdef bint may_have_lost_a_user  # So that some of its retainers may no longer need it.
     cdef bint was_reported_early
 
-    # With `skip_idle_waits`: why a wait for work that reaches it must be real. See reach.pxi.
-    cdef readonly str host_visible, mapping
+    # With `skip_idle_waits`: why a wait for work that reaches it must be real, as text for the
+    # summary. The second reason lasts only while it is mapped. See reach.pxi.
+    cdef readonly str real_wait_reason, mapped_reason
 
     def __init__(self, DeviceBase device not None, kind):
         self.device, self.kind, self.value, self.unseen_uses = device, kind, 0, NO_USES
@@ -59,11 +64,11 @@ cdef class ObjectBase(Node):
     cpdef enter(self, handle, site, allocator):
         cdef dict table = self.table
         self.handle, self.value = handle, address(handle)
-        self.created, self.created_at, self.allocator = site, tick(), allocator
+        self.create_site, self.created_at, self.allocator = site, tick(), allocator
         if self.kind is not FENCE:  # A submit with a tracked fence costs a second vkQueueSubmit.
             ObjectBase.track(self, site.text)
         cdef ObjectBase old = table.get(self.value)
-        if old is not None and old.created is not None and not old.is_retired_by_program:
+        if old is not None and old.create_site is not None and not old.is_retired_by_program:
             old.handle_reused, self.older = True, old
         table[self.value] = self
 
@@ -94,7 +99,7 @@ cdef class ObjectBase(Node):
 
     cpdef leave_table(self, site):
         cdef dict table = self.table
-        self.destroyed, self.destroyed_at = site, tick()
+        self.destroy_site, self.destroyed_at = site, tick()
         if table.get(self.value) is not self:
             if self.device.foreign.get((self.kind, self.value)) is self:
                 self.device.foreign.pop((self.kind, self.value), None)
@@ -103,41 +108,42 @@ cdef class ObjectBase(Node):
         else:
             table[self.value] = self.older
 
-    cpdef end(self, given, site):
+    cpdef on_program_destroy(self, given, site):
         self.leave_table(site)
-        remember_destroyed(given, self.table, self.kind, self.created, site)
-        if self.created is None:
+        remember_destroyed(given, self.table, self.kind, self.create_site, site)
+        if self.create_site is None:
             site.foreign[self.kind.type_name] += 1
-        self.destroy(site)
+        self.retain_or_schedule(site)
 
-    cpdef destroy(self, site):
+    cpdef retain_or_schedule(self, site):
         cdef DeviceBase device = self.device
         cdef Graph graph = device.graph
-        if graph.optional:
-            device.give_up_optional_for(self.size)
         if graph.records and self.may_be_recorded():
             if graph.retain(self):
                 self.note_dying()
-                if self.destroy_promptly and not self.certain_retainers:
-                    graph.give_up_possible_uses(self)
-                if graph.optional:
-                    device.give_up_optional_for(0)
+                can_never_fit = self.size > device.most_bytes
+                if (self.destroy_promptly or can_never_fit) and not self.certain_retainers:
+                    graph.evict(self)
+                if graph.evictable:
+                    device.evict_for(0)
                 return
-        if self.finish(False):
+        if graph.evictable and not self.destroy_promptly and device.in_flight():
+            device.evict_for(self.size)
+        if self.schedule_destroy(False):
             site.waited[self.kind.type_name] += 1
 
     cdef inline bint may_be_recorded(self) except -1:
-        return bool(self.open_records or self.users or self.secondaries) or self.addressed
+        return bool(self.unsubmitted_records or self.users or self.secondaries) or self.addressed
 
-    cpdef bint finish(self, bint was_given_up) except -1:
+    cpdef bint schedule_destroy(self, bint ignore_possible_uses) except -1:
         cdef DeviceBase device = self.device
         cdef list points = device.in_flight() if self.kind in USED_BY_GPU else []
         if points:
             self.find_uses()
-            if was_given_up or self.destroy_promptly or device.has_no_room_for(self.size):
+            if ignore_possible_uses or self.destroy_promptly or device.has_no_room_for(self.size):
                 points = self.unfinished_uses(True)
-                if not was_given_up:
-                    self.report_if_believed()
+                if not ignore_possible_uses:
+                    self.count_if_possible_use_ignored()
             elif self.waits_only_for_its_uses:
                 points = self.unfinished_uses(False)
         ObjectBase.leave_graph(self)
@@ -151,14 +157,14 @@ cdef class ObjectBase(Node):
         if self.users:
             users = transitive_users(self)
             self.last_uses, self.possible_uses = uses_of(users)
-            self.mark_stale(users, False)
+            self.mark_in_users(users, False)
         else:
             self.last_uses = own_uses(self)
-        # Work cannot use what was created after its submit, except through a table.
+        # Work cannot use what was created after its submit, except through a bindless set.
         for queue in self.device.signallers:
             if queue.unseen_at > self.created_at:
                 self.unseen_uses = merged(self.unseen_uses, queue.unseen_uses)
-            elif self.indirect & BY_TABLE:
+            elif self.indirect & BY_BINDLESS:
                 self.possible_uses = merged(self.possible_uses, queue.unseen_uses)
             if self.indirect & BY_ADDRESS and queue.address_work_at > self.created_at:
                 self.possible_uses = merged(self.possible_uses, queue.address_work)
@@ -166,37 +172,37 @@ cdef class ObjectBase(Node):
                 self.possible_uses = merged(self.possible_uses, {queue: queue.point})
         return 0
 
-    cpdef list unfinished_uses(self, bint believe_program, bint with_unseen=True):
-        return unfinished(self.uses_to_wait_for(believe_program, with_unseen))
+    cpdef list unfinished_uses(self, bint ignore_possible_uses, bint with_unseen=True):
+        return unfinished(self.uses_to_wait_for(ignore_possible_uses, with_unseen))
 
-    cdef dict uses_to_wait_for(self, bint believe_program, bint with_unseen):
+    cdef dict uses_to_wait_for(self, bint ignore_possible_uses, bint with_unseen):
         cdef dict uses = merged(self.last_uses, self.unseen_uses if with_unseen else NO_USES)
-        if not believe_program:
+        if not ignore_possible_uses:
             uses = merged(uses, self.possible_uses)
         if self.indirect or self.any_work_may_use:
             # The program thinks that the work before a skipped wait has ended.
             uses = merged(uses, self.device.deferred_points)
         return uses
 
-    cpdef report_if_believed(self):
+    cpdef count_if_possible_use_ignored(self):
         cdef dict waited_for = self.uses_to_wait_for(True, True)
         cdef QueueBase queue
         for queue, point in self.possible_uses.items():
             known = waited_for.get(queue)
             if point.value > max(queue.completed, 0 if known is None else known.value):
-                self.destroyed.believed[self.kind.type_name] += 1
+                self.destroy_site.ignored_uses[self.kind.type_name] += 1
                 return
 
     cpdef int leave_graph(self) except -1:
         cdef Node each
-        if self.host_visible is not None or self.mapping is not None:
-            self.set_host_visible(None)
-            self.set_mapping(None)
-        if self.uses and self.users and self.kind in LEAD_TO_SAMPLERS:
+        if self.real_wait_reason is not None or self.mapped_reason is not None:
+            self.set_real_wait_reason(None)
+            self.set_mapped_reason(None)
+        if self.refers_to and self.users and self.kind in LEAD_TO_SAMPLERS:
             self.is_gone = True
-            for each in list(self.uses):
+            for each in list(self.refers_to):
                 pass_on_uses(each, self, self.last_uses, self.possible_uses)
-        elif self.uses or self.users:
+        elif self.refers_to or self.users:
             self.unlink(self.last_uses, self.possible_uses)
         return 0
 
@@ -248,44 +254,44 @@ cdef class ObjectBase(Node):
             dying = self.device.dying[self.kind]
             if dying.get(self.value) is self:
                 del dying[self.value]
-        self.unmark_stale()
+        self.unmark_in_users()
 
-    cdef int mark_stale(self, dict users, bint only_certain) except -1:
+    cdef int mark_in_users(self, dict users, bint only_certain) except -1:
         cdef Node each
-        self.unmark_stale()
-        self.stale_in = []
+        self.unmark_in_users()
+        self.marked_in = []
         for each, is_certain in users.items():
             if each is not self and (is_certain or not only_certain):
-                if each.stale is None:
-                    each.stale = {}
-                each.stale[self] = tick() if is_certain else 0
-                self.stale_in.append(each)
+                if each.deferred_beneath is None:
+                    each.deferred_beneath = {}
+                each.deferred_beneath[self] = tick() if is_certain else 0
+                self.marked_in.append(each)
         return 0
 
-    cdef int unmark_stale(self) except -1:
+    cdef int unmark_in_users(self) except -1:
         cdef Node each
-        cdef list users = self.stale_in
+        cdef list users = self.marked_in
         if users is not None:
-            self.stale_in = None
+            self.marked_in = None
             for each in users:
-                each.stale.pop(self, None)
+                each.deferred_beneath.pop(self, None)
         return 0
 
     # With `skip_idle_waits`
 
-    cpdef set_host_visible(self, str reason):
-        count_host_visible(self, self.indirect, -1)
-        self.host_visible = reason
-        count_host_visible(self, self.indirect, 1)
+    cpdef set_real_wait_reason(self, str reason):
+        count_reasons(self, self.indirect, -1)
+        self.real_wait_reason = reason
+        count_reasons(self, self.indirect, 1)
         if reason is not None:
-            self.device.reach.note_host_visible(self)
+            self.device.reach.note_reasons(self)
 
-    cpdef set_mapping(self, str reason):
-        count_host_visible(self, self.indirect, -1)
-        self.mapping = reason
-        count_host_visible(self, self.indirect, 1)
+    cpdef set_mapped_reason(self, str reason):
+        count_reasons(self, self.indirect, -1)
+        self.mapped_reason = reason
+        count_reasons(self, self.indirect, 1)
         if reason is not None:
-            self.device.reach.note_host_visible(self)
+            self.device.reach.note_reasons(self)
         elif self.device.reach is not None:
             self.device.reach.mapped_and_reached.pop(self, None)
 

@@ -17,13 +17,13 @@ cdef object DESCRIPTOR_SET = Kind.DESCRIPTOR_SET
 cdef class PoolBase(ObjectBase):
     cdef readonly dict children  # As keys, until they are really gone.
     cdef readonly object freed  # As keys, oldest first: those that the program has freed.
-    cdef public dict unsorted  # As keys: the pending ones that `free_unused` has yet to look at.
+    cdef public dict unchecked_frees  # As keys: those that `free_unused` has yet to look at.
     # Running totals by descriptor type, for all `children` and for the `freed`.
     cdef readonly dict descriptors, freed_descriptors
     cdef public object pending_frees  # The outbox of its children.
 
     def __cinit__(self):
-        self.children, self.freed, self.unsorted = {}, OrderedDict(), {}
+        self.children, self.freed, self.unchecked_frees = {}, OrderedDict(), {}
         self.descriptors, self.freed_descriptors = {}, {}
 
     # What the Python half supplies
@@ -69,14 +69,14 @@ cdef class ChildBase(ObjectBase):
         count_descriptors(pool.descriptors, self.needs, -1)
         if self.is_dying and pool.freed.pop(self, False) is not False:
             count_descriptors(pool.freed_descriptors, self.needs, -1)
-            pool.unsorted.pop(self, None)
+            pool.unchecked_frees.pop(self, None)
 
     cdef int note_dying(self) except -1:
         if self in self.pool.children and self not in self.pool.freed:
             self.pool.freed[self] = None
             count_descriptors(self.pool.freed_descriptors, self.needs, 1)
         if self.retainers is None and self in self.pool.children:
-            self.pool.unsorted[self] = None
+            self.pool.unchecked_frees[self] = None
         return ObjectBase.note_dying(self)
 
     cdef bint may_be_destroyed_here(self) except -1:
@@ -96,20 +96,21 @@ cdef class ChildBase(ObjectBase):
 
     @property
     def is_recorded(self):
-        return bool(self.open_records or self.secondaries or self.retainers)
+        return bool(self.unsubmitted_records or self.secondaries or self.retainers)
 
     cpdef list unfinished_seen_uses(self):
-        if self.destroyed is not None and self.retainers is None:
+        if self.destroy_site is not None and self.retainers is None:
             return unfinished(self.last_uses)
         return unfinished(uses_of(transitive_users(self))[0])
 
     cpdef go_with_pool(self, site):
-        if self.destroyed is None:
+        if self.destroy_site is None:
             self.leave_table(site)
         if self.retainers is not None:
             self.device.graph.release(self)
         self.last_uses = own_uses(self)
-        if self.pool is not None:  # Its edge to the pool is optional if its descriptors are.
+        # A set whose layout we do not know passes on only possible uses, but its pool's is certain.
+        if self.pool is not None:
             self.pool.last_uses = merged(self.pool.last_uses, self.last_uses)
         self.leave_graph()
         self.forget()
@@ -132,9 +133,9 @@ cdef class CommandBufferBase(ChildBase):
             del COMMAND_BUFFERS[self.value]
         ChildBase.leave_table(self, site)
 
-    cpdef bint finish(self, bint was_given_up) except -1:
+    cpdef bint schedule_destroy(self, bint ignore_possible_uses) except -1:
         CommandBufferBase.reset(self)
-        return ChildBase.finish(self, was_given_up)
+        return ChildBase.schedule_destroy(self, ignore_possible_uses)
 
     cdef int find_uses(self) except -1:
         ChildBase.find_uses(self)
@@ -209,15 +210,15 @@ def handle_free(find_generally, Call call not None):
     cdef dict children = find_children(call, device, kind)
     if children is None:
         children = find_generally(device, call)
-    # The collector may run the program's finalizers on our monitor thread, while the program's own
-    # thread is using the pool.
+    # Python's garbage collector may run the program's finalizers on our monitor thread, while the
+    # program's own thread is using the pool.
     cdef bint has_pool = not is_monitor_thread()
     cdef PoolBase pool = None
     for child, given in children.items():
         pool = child.pool
         child.freeing_thread = PyThread_get_thread_ident() if has_pool else 0
         try:
-            child.end(given, site)
+            child.on_program_destroy(given, site)
         finally:
             child.freeing_thread = 0
     if has_pool and pool is not None and pool.freed:
@@ -239,7 +240,7 @@ cdef dict find_children(Call call, DeviceBase device, kind):
         child = live.get(handles[index])
         if child is None or child.pool is None or child.pool.value != pool:
             return None
-        if child.pool.destroyed is not None or child in children or child.is_retired_by_program:
+        if child.pool.destroy_site is not None or child in children or child.is_retired_by_program:
             return None
         children[child] = None if listed is None else listed[index]
     return children

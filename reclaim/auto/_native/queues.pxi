@@ -47,7 +47,8 @@ cdef class QueueBase:
     cdef dict address_work
     cdef uint64_t unseen_at, address_work_at
 
-    # What no point covers yet. The next point covers the last fence, and an idle wait the rest.
+    # To reach a submit's point does not prove that its fence has signalled, or that a present is
+    # done. The queue's next point proves the first, and an idle wait the second.
     cdef readonly FenceBase fence
     cdef CommandRecord fence_record  # Retains that fence, if the program has destroyed it.
     cdef readonly set presents  # Records that retain the semaphores and fences of presents.
@@ -82,7 +83,10 @@ cdef class QueueBase:
         return 0
 
     cdef int wait_out_lag(self, uint64_t awaited) except -1:
-        """Or a correct program's destroys after a fence wait would be deferred."""
+        """Wait for the counter to catch up with a fence that the program has seen signalled.
+
+        Otherwise a correct program's next destroys would be deferred.
+        """
         cdef double end = monotonic() + LONGEST_LAG
         engine, failures = self.device.engine, self.device.engine.failures
         while self.lane.completed < awaited and monotonic() < end:
@@ -152,7 +156,7 @@ cdef class QueueBase:
         cdef ObjectBase each
         cdef CommandRecord record
         cdef FenceBase fence = None
-        cdef bint paused = pause_collector()
+        cdef bint paused = pause_gc()
         try:
             self.last_submit, self.submitted_at = point, tick()
             for each in named:
@@ -168,7 +172,7 @@ cdef class QueueBase:
                 self.fence, fence.queue, fence.point = fence, self, point
             return released
         finally:
-            resume_collector(paused)
+            resume_gc(paused)
 
     cdef int note_record(self, CommandRecord record, dict uses, list released) except -1:
         if record is None or record.has_unseen_commands or not record.is_ended:
@@ -178,13 +182,13 @@ cdef class QueueBase:
         if record.follows_addresses:
             self.address_work, self.address_work_at = uses, self.submitted_at
         record.note_submit(self, uses)
-        if record.is_open:
+        if record.is_unsubmitted:
             record.note_first_submit(self, uses)
             self.device.graph.submitted(record, released)
         return 0
 
     cdef list note_point(self, point, list released):
-        cdef bint paused = pause_collector()
+        cdef bint paused = pause_gc()
         try:
             self.point = point
             self.device.epoch += 1
@@ -193,18 +197,18 @@ cdef class QueueBase:
             self.release_fence(released)
             return self.device.graph.without_other_cause(released)
         finally:
-            resume_collector(paused)
+            resume_gc(paused)
 
     cdef int release_fence(self, list released) except -1:
         cdef CommandRecord record = self.fence_record
         self.fence = self.fence_record = None
         if record is not None:
-            self.device.graph.end(record, released)
+            self.device.graph.stop_retaining(record, released)
             record.leave_graph()
         return 0
 
     cdef inline int after_submit(self, list released) except -1:
-        finish_all(released)
+        schedule_all(released)
         self.device.run_pending_destroys_if_any()
         return 0
 
@@ -242,17 +246,17 @@ def handle_submit(submit_several, Call call not None):
 
 cdef int check_submittable(CommandBufferBase commands) except -1:
     cdef CommandRecord record = commands.record
-    if commands.created is None:  # Or this use would be forgotten with it.
-        commands.device.pin(commands)
+    if commands.create_site is None:  # Otherwise it would be forgotten, and this use with it.
+        commands.device.remember_foreign(commands)
     if record is None:
         return 0
-    lost = record.lost
+    needed = record.invalid_because
     for record in record.executed or ():
-        lost = lost or record.lost
-    if lost is not None:
+        needed = needed or record.invalid_because
+    if needed is not None:
         raise ReclaimError(
-            f"a command buffer of this submit uses {lost}; record it again, or submit it before "
-            "that"
+            f"a command buffer of this submit uses {needed}; record it again, or submit it "
+            "before that"
         )
     return 0
 
@@ -264,4 +268,4 @@ def note_submit_through_reclaimer(queue_value, point):
         if queue is not None:
             queue.device.has_submits_through_reclaimer = True
             released = queue.note_submit(point, [], [None])
-            finish_all(released)
+            schedule_all(released)

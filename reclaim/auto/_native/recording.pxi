@@ -74,7 +74,7 @@ def handle_execute(Call call not None):
 
 
 cdef int note_executed(CommandRecord record, CommandRecord secondary) except -1:
-    if record.is_open and secondary is not record and secondary not in record.uses:
+    if record.is_unsubmitted and secondary is not record and secondary not in record.refers_to:
         if record.executed is None:
             record.executed = []
         record.executed.append(secondary)

@@ -1,21 +1,23 @@
 # Destroyed objects that command buffers still need.
 #
-# An object that the program destroys while an open record reaches it is *retained*: it goes to the
-# reclaimer only after that record's submit, or its reset. A reusable record goes on retaining what
-# was destroyed before its first submit, until it is reset. Nothing else is retained.
+# An object that the program destroys while an unsubmitted record reaches it is *retained*. It goes
+# to the reclaimer only after that record's submit, or its reset. A record without ONE_TIME_SUBMIT
+# is *reusable*: it goes on retaining what was destroyed before its first submit, until it is reset.
+# Nothing else is retained.
 #
 # The object is put in a Retainer for each cause, and is released when it is in none:
 #
-# - The open records that name one node share that node's retainers, so the cost of a destroy or of
-#   a submit does not depend on how many they are. A certain use lasts while any of them is open.
-#   A possible use lasts while one is open that named the node before the destroy, or a program
-#   that always has a record open would retain the object for ever.
+# - The unsubmitted records that name one node share that node's retainers, so the cost of a destroy
+#   or a submit does not depend on how many they are. A certain use lasts while there is any such
+#   record. A possible use lasts only while there is one that named the node before the destroy.
+#   Otherwise a program that is always recording something would retain the object for ever.
 # - A reusable record takes objects into retainers of its own at its first submit. For a possible
-#   use, only the first few records do, or the cost would be that of all records times all objects.
-# - Of the open records that may follow an object's address, one takes it into its own retainer.
-#   When the last retainer lets go, all causes are looked for again, which finds the next.
+#   use only the first few records do so. Otherwise the cost would be records times objects.
+# - Of the unsubmitted records that may follow an object's address, one takes it into its own
+#   retainer. When the last retainer lets go, all causes are looked for again, which finds the next.
 #
-# An object with no certain retainer is *optional*, and is given up when room is short.
+# An object that is retained only for possible uses is *evictable*: when garbage reaches its limit,
+# it stops waiting for them.
 
 # Vulkan lets a program destroy these once its command buffer is recorded.
 cdef frozenset MAY_GO_BEFORE_THE_SUBMIT = frozenset(
@@ -29,7 +31,7 @@ cdef enum:
 
 @cython.final
 cdef class Retainer:
-    """Objects that are retained for the open records of `node`, or else for `record`."""
+    """Objects that are retained for the unsubmitted records of `node`, or else for `record`."""
 
     cdef Node node
     cdef CommandRecord record
@@ -39,7 +41,7 @@ cdef class Retainer:
     cdef uint64_t reported  # The summary has counted those that came before this tick.
 
     cdef records(self):
-        return (self.record,) if self.node is None else self.node.open_records
+        return (self.record,) if self.node is None else self.node.unsubmitted_records
 
 
 cdef Retainer retainer_new(Node node, CommandRecord record, bint is_certain):
@@ -78,8 +80,8 @@ cdef list added_after(objects, uint64_t moment):
 
 
 cdef inline uint64_t first_named(Node node) except? 0:
-    """The tick at which the oldest of its open records named it."""
-    return next(iter(node.open_records.values()))
+    """The tick at which the oldest of its unsubmitted records named it."""
+    return next(iter(node.unsubmitted_records.values()))
 
 
 cdef uint64_t first_address(dict users) except? 0:
@@ -99,58 +101,59 @@ def _destroyed_at(ObjectBase each):
 cdef class Graph:
     """The records of one device, and what they retain."""
 
-    cdef dict records  # As keys: those that are open or have retainers of their own.
-    cdef set executed  # The secondary records that an open record executes.
+    cdef dict records  # As keys: those that are unsubmitted, or have retainers of their own.
+    cdef set executed  # The secondary records that an unsubmitted record executes.
     cdef readonly dict retained  # As keys, in the order of their destroys.
     cdef readonly uint64_t retained_bytes
-    cdef object optional  # As keys, oldest first.
+    cdef object evictable  # As keys, oldest first.
     cdef object retained_with_address  # Like a retainer's `to_take_over`.
     cdef uint64_t latest_address  # The tick at which the program last took a new address.
-    # An open record that follows addresses has an entry for its first command after each new one.
+    # An unsubmitted record that follows addresses has an entry in these two for its first command
+    # after each new address.
     cdef list address_ticks, address_records
 
     def __cinit__(self):
         self.records, self.executed, self.retained = {}, set(), {}
-        self.optional, self.retained_with_address = OrderedDict(), OrderedDict()
+        self.evictable, self.retained_with_address = OrderedDict(), OrderedDict()
         self.address_ticks, self.address_records = [], []
 
     cpdef CommandRecord begin(self, label):
         cdef CommandRecord record = CommandRecord.__new__(CommandRecord)
-        record.graph, record.label, record.is_open = self, label, True
+        record.graph, record.label, record.is_unsubmitted = self, label, True
         self.records[record] = None
         return record
 
     cpdef discard(self, CommandRecord record):
         cdef list released = []
-        cdef bint paused = pause_collector()
+        cdef bint paused = pause_gc()
         try:
-            self.end(record, released)
+            self.stop_retaining(record, released)
             record.leave_graph()
             released = self.without_other_cause(released)
         finally:
-            resume_collector(paused)
-        finish_all(released)
+            resume_gc(paused)
+        schedule_all(released)
 
     def discard_all(self):
         for record in list(self.records):
             self.discard(record)
 
-    def give_up(self, ObjectBase needed not None, str reason not None):
+    def force_release(self, ObjectBase needed not None, str reason not None):
         cdef list released = []
         cdef CommandRecord record
         cdef bint was_retained = needed.retainers is not None
-        cdef bint paused = pause_collector()
+        cdef bint paused = pause_gc()
         try:
             for record in self.records_that_need(needed):
-                record.lost = reason
-                self.end(record, released)
+                record.invalid_because = reason
+                self.stop_retaining(record, released)
             self.release(needed)
             released = self.without_other_cause(released)
         finally:
-            resume_collector(paused)
-        finish_all(released)
+            resume_gc(paused)
+        schedule_all(released)
         if was_retained:
-            needed.finish(False)
+            needed.schedule_destroy(False)
 
     def labels_of(self, ObjectBase retained not None, Py_ssize_t most):
         cdef set labels = set()
@@ -175,14 +178,14 @@ cdef class Graph:
     cdef bint retain(self, ObjectBase destroyed) except -1:
         """Give it to all the retainers that should have it. Returns whether it is retained."""
         cdef dict users
-        cdef bint paused = pause_collector()
+        cdef bint paused = pause_gc()
         try:
             users = transitive_users(destroyed, self.executed)
             self.find_retainers(destroyed, users)
             if destroyed.retainers is not None:
-                destroyed.mark_stale(users, True)
+                destroyed.mark_in_users(users, True)
         finally:
-            resume_collector(paused)
+            resume_gc(paused)
         return destroyed.retainers is not None
 
     cdef int find_retainers(self, ObjectBase destroyed, dict users) except -1:
@@ -190,12 +193,14 @@ cdef class Graph:
         cdef Retainer retainer
         cdef bint is_certain
         for user, is_certain in users.items():
-            if user.open_records and (is_certain or first_named(user) < destroyed.destroyed_at):
+            if user.unsubmitted_records and (
+                is_certain or first_named(user) < destroyed.destroyed_at
+            ):
                 self.add(shared_retainer(user, is_certain), destroyed)
             if user is not destroyed and isinstance(user, ObjectBase):
                 # A reusable record that retains a buffer also needs the buffer's memory.
                 for retainer in (<ObjectBase>user).retainers or ():
-                    if retainer.record is not None and not retainer.record.is_open:
+                    if retainer.record is not None and not retainer.record.is_unsubmitted:
                         self.add(
                             own_retainer(retainer.record, is_certain and retainer.is_certain),
                             destroyed,
@@ -227,7 +232,7 @@ cdef class Graph:
             retainer.objects[destroyed] = tick()
             if retainer.to_take_over is not None:
                 retainer.to_take_over[destroyed] = tick()
-            self.update_optional(destroyed)
+            self.update_evictable(destroyed)
         return 0
 
     cdef int remove(self, Retainer retainer, ObjectBase destroyed) except -1:
@@ -238,14 +243,14 @@ cdef class Graph:
             retainer.to_take_over.pop(destroyed, None)
         destroyed.retainers.remove(retainer)
         destroyed.certain_retainers -= retainer.is_certain
-        self.update_optional(destroyed)
+        self.update_evictable(destroyed)
         return 0
 
-    cdef inline int update_optional(self, ObjectBase destroyed) except -1:
+    cdef inline int update_evictable(self, ObjectBase destroyed) except -1:
         if destroyed.certain_retainers and not destroyed.may_have_lost_a_user:
-            self.optional.pop(destroyed, None)
+            self.evictable.pop(destroyed, None)
         else:
-            self.optional[destroyed] = None
+            self.evictable[destroyed] = None
         return 0
 
     # Releasing. The lists called `released` collect objects that have lost a retainer.
@@ -255,7 +260,7 @@ cdef class Graph:
         cdef Node each
         cdef ObjectBase destroyed
         if self.retained:
-            for each, named_at in record.uses.items():
+            for each, named_at in record.refers_to.items():
                 if each.certain_retainer is not None:
                     report_early_destroys(each.certain_retainer)
                 if record.is_reusable:
@@ -266,11 +271,11 @@ cdef class Graph:
                     self.take_over_possible(
                         record, destroyed, record.address_ticks[0], self.retained_with_address
                     )
-        self.close(record, released)
+        self.leave_unsubmitted(record, released)
         if not record.is_reusable or (
             record.own_certain_retainer is None and record.own_possible_retainer is None
         ):
-            self.end(record, released)
+            self.stop_retaining(record, released)
         return 0
 
     cdef int take_over(self, CommandRecord record, Node node, uint64_t named_at) except -1:
@@ -293,16 +298,16 @@ cdef class Graph:
                 del candidates[destroyed]
         return 0
 
-    cdef int close(self, CommandRecord record, list released) except -1:
-        """It is no longer open."""
+    cdef int leave_unsubmitted(self, CommandRecord record, list released) except -1:
+        """Call when it is submitted for the first time, or discarded before that."""
         cdef Node each
-        record.is_open = False
-        visit(len(record.uses))
-        for each in record.uses:
-            del each.open_records[record]
+        record.is_unsubmitted = False
+        visit(len(record.refers_to))
+        for each in record.refers_to:
+            del each.unsubmitted_records[record]
             if each.possible_retainer is not None:
                 self.release_oldest(each, released)
-            if not each.open_records:
+            if not each.unsubmitted_records:
                 if each.certain_retainer is not None:
                     self.release_all(each.certain_retainer, released)
                 each.certain_retainer = each.possible_retainer = None
@@ -313,10 +318,10 @@ cdef class Graph:
             del self.address_ticks[position], self.address_records[position]
         return 0
 
-    cdef int end(self, CommandRecord record, list released) except -1:
+    cdef int stop_retaining(self, CommandRecord record, list released) except -1:
         """It retains nothing from now on."""
-        if record.is_open:
-            self.close(record, released)
+        if record.is_unsubmitted:
+            self.leave_unsubmitted(record, released)
         if record.own_certain_retainer is not None:
             self.release_all(record.own_certain_retainer, released)
         if record.own_possible_retainer is not None:
@@ -330,7 +335,7 @@ cdef class Graph:
         cdef ObjectBase oldest
         while retainer.objects:
             oldest = next(iter(retainer.objects))
-            if node.open_records and first_named(node) < oldest.destroyed_at:
+            if node.unsubmitted_records and first_named(node) < oldest.destroyed_at:
                 break
             self.remove(retainer, oldest)
             released.append(oldest)
@@ -349,13 +354,13 @@ cdef class Graph:
                 self.remove(retainer, destroyed)
             destroyed.retainers = None
             del self.retained[destroyed]
-            self.optional.pop(destroyed, None)
+            self.evictable.pop(destroyed, None)
             self.retained_with_address.pop(destroyed, None)
             self.retained_bytes -= destroyed.size
         return 0
 
     cdef list without_other_cause(self, list released):
-        """Those that nothing needs now, in the order of their destroys, for `finish_all`."""
+        """Those that nothing needs now, in the order of their destroys, for `schedule_all`."""
         cdef list free = []
         cdef ObjectBase each
         if not released:
@@ -379,12 +384,12 @@ cdef class Graph:
             if isinstance(node, ObjectBase) and (<ObjectBase>node).retainers:
                 if is_slow_to_check:  # So it is checked only when room is short.
                     (<ObjectBase>node).may_have_lost_a_user = True
-                    self.update_optional(<ObjectBase>node)
+                    self.update_evictable(<ObjectBase>node)
                 else:
                     self.leave_retainers_out_of_reach(<ObjectBase>node)
                     released.append(node)
-            visit(len(node.uses))
-            for each in node.uses:
+            visit(len(node.refers_to))
+            for each in node.refers_to:
                 if is_slow_to_check:
                     beneath_many.add(each)
                 if each not in seen:
@@ -396,22 +401,22 @@ cdef class Graph:
         cdef dict users = transitive_users(destroyed, self.executed)
         cdef Retainer retainer
         destroyed.may_have_lost_a_user = False
-        self.update_optional(destroyed)
+        self.update_evictable(destroyed)
         visit(len(destroyed.retainers))
         for retainer in list(destroyed.retainers):
             if retainer.node is not None:
                 is_reached = retainer.node in users
             else:
-                is_reached = not retainer.record.uses.keys().isdisjoint(users) or (
+                is_reached = not retainer.record.refers_to.keys().isdisjoint(users) or (
                     retainer.record.address_ticks and first_address(users)
                 )
             if not is_reached:
                 self.remove(retainer, destroyed)
         return 0
 
-    cdef int give_up_possible_uses(self, ObjectBase destroyed) except -1:
+    cdef int evict(self, ObjectBase destroyed) except -1:
         """Release it, unless a certain use has come since its retainers were chosen."""
-        cdef bint was_needed, paused = pause_collector()
+        cdef bint was_needed, paused = pause_gc()
         try:
             if destroyed.may_have_lost_a_user:
                 self.leave_retainers_out_of_reach(destroyed)
@@ -420,19 +425,19 @@ cdef class Graph:
                 return 0
             was_needed = len(destroyed.retainers) > 0
             if was_needed:
-                destroyed.destroyed.believed[destroyed.kind.type_name] += 1
+                destroyed.destroy_site.ignored_uses[destroyed.kind.type_name] += 1
             self.release(destroyed)
         finally:
-            resume_collector(paused)
-        return destroyed.finish(was_needed)
+            resume_gc(paused)
+        return destroyed.schedule_destroy(was_needed)
 
     cdef set records_that_need(self, ObjectBase needed):
         cdef set records = set()
         cdef Node user
         cdef Retainer retainer
         for user, is_certain in transitive_users(needed, self.executed).items():
-            if is_certain and user.open_records:
-                records.update(user.open_records)
+            if is_certain and user.unsubmitted_records:
+                records.update(user.unsubmitted_records)
         for retainer in needed.retainers or ():
             if retainer.is_certain:
                 records.update(retainer.records())
@@ -444,37 +449,38 @@ cdef int report_early_destroys(Retainer retainer) except -1:
     for each in added_after(retainer.objects, retainer.reported):
         if not each.was_reported_early and each.kind not in MAY_GO_BEFORE_THE_SUBMIT:
             each.was_reported_early = True
-            each.destroyed.early[each.kind.type_name] += 1
+            each.destroy_site.early[each.kind.type_name] += 1
     retainer.reported = tick()
     return 0
 
 
-cdef inline int finish_all(list released) except -1:
+cdef inline int schedule_all(list released) except -1:
     cdef ObjectBase each
     for each in released:
-        each.finish(False)
+        each.schedule_destroy(False)
     return 0
 
 
 cdef int prepare_new_use(ObjectBase user) except -1:
     """Call before a command or a copy names `user`, which leads to destroyed objects.
 
-    A later destroy would invalidate the command buffer, so each stays for it or goes first.
+    To destroy one of those after this command would invalidate the command buffer. So retain each
+    retained one for this command buffer too, and try to destroy the others now.
     """
     cdef ObjectBase each
     cdef bint paused
-    visit(len(user.stale))
-    for each, marked_at in list(user.stale.items()):
+    visit(len(user.deferred_beneath))
+    for each, marked_at in list(user.deferred_beneath.items()):
         is_certain = <uint64_t>marked_at > user.edge_dropped_at
         if each.retainers is None:
             each.destroy_before_new_use(is_certain)
-            each.unmark_stale()
+            each.unmark_in_users()
         elif not is_certain:
             user.device.graph.retain(each)
-        elif user.open_records:
-            paused = pause_collector()
+        elif user.unsubmitted_records:
+            paused = pause_gc()
             try:
                 user.device.graph.add(shared_retainer(user, True), each)
             finally:
-                resume_collector(paused)
+                resume_gc(paused)
     return 0

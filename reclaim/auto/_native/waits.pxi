@@ -65,7 +65,7 @@ def wait_for_idle(Call call not None, list waited_for not None, total, bint is_a
 cpdef note_idle(QueueBase queue, point, presents, bint is_awaited):
     cdef Graph graph = queue.device.graph
     cdef list released = []
-    cdef bint paused = pause_collector()
+    cdef bint paused = pause_gc()
     try:
         queue.completed = max(queue.completed, <uint64_t>point.value)
         queue.device.epoch += 1
@@ -77,8 +77,8 @@ cpdef note_idle(QueueBase queue, point, presents, bint is_awaited):
             queue.release_fence(released)
         released = graph.without_other_cause(released)
     finally:
-        resume_collector(paused)
-    finish_all(released)
+        resume_gc(paused)
+    schedule_all(released)
     for record in presents:
         queue.presents.discard(record)
         graph.discard(record)

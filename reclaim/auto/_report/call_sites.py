@@ -41,7 +41,7 @@ class Site:
         self.text, *self.callers = lines or ("unknown",)
         self.waited = defaultdict[str, int](int)  # Destroys that had to wait for the GPU.
         self.early = defaultdict[str, int](int)  # Destroys that came before the submit.
-        self.believed = defaultdict[str, int](int)  # Destroys in spite of a possible use.
+        self.ignored_uses = defaultdict[str, int](int)  # Destroys in spite of a possible use.
         self.foreign = defaultdict[str, int](int)  # Destroys of objects that other code made.
         self.leaked = defaultdict[str, int](int)
         self.waits = defaultdict[str, Waits](Waits)  # By command.

@@ -58,6 +58,6 @@ def _obstacle(holders: tuple[str, ...], retained: list[ObjectBase]) -> Obstacle:
         size=sum(each.size for each in retained),
         age=0.0,
         kinds=types.MappingProxyType(dict(Counter(each.kind.type_name for each in retained))),
-        objects=tuple(f"{each}, destroyed at {each.destroyed.text}" for each in named),
+        objects=tuple(f"{each}, destroyed at {each.destroy_site.text}" for each in named),
         holders=holders,
     )

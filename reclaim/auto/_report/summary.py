@@ -53,9 +53,9 @@ def _sections() -> list[_Section]:
     sections = [(f"{_total(waited, 'destroy')} had to wait for the GPU", "destroyed", waited)]
     if early := _group(_counts(lambda site: site.early)):
         sections.append((f"{_total(early, 'destroy')} came before the submit", "destroyed", early))
-    if believed := _group(_counts(lambda site: site.believed)):
-        heading = f"{_total(believed, 'destroy')} went ahead of a possible use, for lack of room"
-        sections.append((heading, "destroyed", believed))
+    if ignored := _group(_counts(lambda site: site.ignored_uses)):
+        heading = f"{_total(ignored, 'destroy')} did not wait for a use that was only possible"
+        sections.append((heading, "destroyed", ignored))
     if foreign := _group(_counts(lambda site: site.foreign)):
         sections.append((f"{_total(foreign, 'object')} came from other code", "destroyed", foreign))
     waits = _waits()

@@ -41,7 +41,7 @@ class Allocator:
 
         Only those on `device`: another thread may be ending any other.
         """
-        if is_monitor_thread():  # A finalizer, which the collector runs beside the program.
+        if is_monitor_thread():  # A finalizer of the program's, running beside its own threads.
             return
         if self._only_thread not in (None, threading.get_ident()):
             call_locked(self._unexpected_call, setattr, self, "_only_thread", None)

@@ -68,9 +68,11 @@ class Device(DeviceBase):
 
     def adopt_unknown(self, call: Call, kind: Kind, value: int, is_certain: bool) -> Any:
         past = self.dying[kind].get(value)
-        if past is not None and past.destroyed and past.is_pending():
+        if past is not None and past.destroy_site and past.is_pending():
             if is_certain:
-                raise destroyed_error(call.command.name, kind, value, past.created, past.destroyed)
+                raise destroyed_error(
+                    call.command.name, kind, value, past.create_site, past.destroy_site
+                )
             return None
         found = self.foreign.get((kind, value))
         if found is None:
@@ -79,14 +81,14 @@ class Device(DeviceBase):
             found = self.foreign.setdefault((kind, value), new)
         return found
 
-    def pin(self, foreign: Any) -> None:
+    def remember_foreign(self, foreign: Any) -> None:
         if self.foreign.pop((foreign.kind, foreign.value), None) is foreign:
             self.live[foreign.kind].setdefault(foreign.value, foreign)
 
     def disown(self, resource: Resource, value: int) -> None:
         """A reclaimer is about to track this object, so it is no longer ours to destroy."""
         found = self.live[resource.kind].get(value)
-        if found is None or not found.created or found.is_retired_by_program:
+        if found is None or not found.create_site or found.is_retired_by_program:
             return
         found.become_foreign()
         self.foreign[found.kind, value] = found
@@ -100,15 +102,15 @@ class Device(DeviceBase):
         for each, resource in before:
             if not resource.retired or is_waiting(resource):
                 self._disowned.append((each, resource))
-            elif each.destroyed is None:
+            elif each.destroy_site is None:
                 each.leave_table(None)
                 each.leave_graph()
         self._disowned_at_last_sweep = len(self._disowned)
 
-    def flush_deferred_waits(self, need: str) -> None:
+    def flush_deferred_waits(self, reason: str) -> None:
         """Call before giving back garbage that a skipped wait would have let go."""
         if self.deferred_waits:
-            self.deferred_waits.flush(need)
+            self.deferred_waits.flush(reason)
 
     def garbage(self, kinds: Iterable[Kind]) -> list[Object]:
         return [each for kind in kinds for each in list(self.dying[kind].values())]

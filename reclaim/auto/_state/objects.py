@@ -25,21 +25,21 @@ class Object(ObjectBase):
         """Other code has made it, and may have mapped or filled it too."""
         self.handle, self.value = handle, address(handle)
         if self.device.deferred_waits and self.kind is not Kind.SEMAPHORE:
-            self.set_host_visible(f"a {self.kind.type_name} that other code made")
+            self.set_real_wait_reason(f"a {self.kind.type_name} that other code made")
 
     def become_foreign(self) -> None:
         """Treat it from now on as if other code had made it."""
         if self.resource is not None:
             self.resource.detach()
         self.leave_table(None)
-        self.created = self.resource = self.allocator = None
+        self.create_site = self.resource = self.allocator = None
         self.set_foreign_handle(self.handle)
 
     def try_destroy_now(
         self,
         in_effect: Allocator | None = None,
         *,
-        believe_program: bool = False,
+        ignore_possible_uses: bool = False,
         with_unseen: bool = True,
     ) -> bool:
         """Destroy a pending object, unless it has `unfinished_uses`. Returns whether it is gone.
@@ -48,14 +48,14 @@ class Object(ObjectBase):
         """
         if self.is_retained or not (self.resource and self.resource.retired):
             return False
-        if self.unfinished_uses(believe_program, with_unseen):
+        if self.unfinished_uses(ignore_possible_uses, with_unseen):
             return False
         if allocator := self.allocator or self.device.allocator:
             is_gone = bool(allocator.if_allowed(self.destroy_now, in_effect))
         else:
             is_gone = self.destroy_now()
-        if is_gone and believe_program:
-            self.report_if_believed()
+        if is_gone and ignore_possible_uses:
+            self.count_if_possible_use_ignored()
         return is_gone
 
     def destroy_now(self) -> bool:
@@ -68,10 +68,10 @@ class Object(ObjectBase):
             self.device.deferred_waits.flush_for([self], "a use of what names a destroyed object")
         self.device.poll_queues()
         # Only a descriptor that is not bindless would invalidate the command buffer.
-        self.try_destroy_now(believe_program=is_certain)
+        self.try_destroy_now(ignore_possible_uses=is_certain)
 
     def is_pending(self) -> bool:
-        """Whether a destroyed object is sure to exist still, so that no other has its value."""
+        """True if the driver has yet to destroy it, so that no new object can have its value."""
         if self.resource is None:
             return self.is_retained
         return not self.resource.retired or is_waiting(self.resource)

@@ -7,7 +7,7 @@ from reclaim.auto._native.compiled import ObjectBase, RetiredObjects
 
 
 class Outbox:
-    """One of the engine's outboxes, and our records of what is in it."""
+    """One of the engine's outboxes, and the objects that are in it."""
 
     def __init__(
         self, engine: EngineRef, pool: int = 0, on_add: Callable[[], object] | None = None
