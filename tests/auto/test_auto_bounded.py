@@ -286,3 +286,21 @@ def test_an_object_larger_than_the_cap_does_not_take_the_room_of_others(make, la
     app.destroy_buffer(*small)
     app.destroy_buffer(*large)
     assert [each.value for each in app.state.garbage([Kind.DEVICE_MEMORY])] == [address(small[1])]
+
+
+@pytest.mark.parametrize("kind", [Kind.COMMAND_BUFFER, Kind.COMMAND_POOL, Kind.PIPELINE])
+def test_few_objects_of_unknown_size_wait_for_work_that_cannot_use_them(make, kind):
+    app, table = make()
+    app.hold(used := app.record(table.dispatch))
+    for _ in range(300):
+        if kind is Kind.COMMAND_BUFFER:
+            vk.vkFreeCommandBuffers(app.device, app.pool, 1, [app.begin(app.pool)])
+        elif kind is Kind.COMMAND_POOL:
+            vk.vkDestroyCommandPool(app.device, app.command_pool(), None)
+        else:
+            (made,) = vk.vkCreateComputePipelines(app.device, None, 1, [table.info], None)
+            vk.vkDestroyPipeline(app.device, made, None)
+    assert app.state.engine.outstanding == 256
+    vk.vkDestroyPipeline(app.device, table.pipeline, None)
+    vk.vkFreeCommandBuffers(app.device, app.pool, 1, [used])
+    assert app.state.engine.outstanding == 258

@@ -40,7 +40,7 @@ def run_sweep(spy, on_real_wait, monkeypatch):
             outcome(in_thread(lambda: (app.submit(), vk.vkDeviceWaitIdle(app.device), app.close())))
 
         try:
-            assert sweep(with_app) >= 5
+            assert sweep(with_app) >= 3  # The usual paths are compiled, and so have no such place.
         finally:
             vk.configure()
 

@@ -299,3 +299,37 @@ def test_one_submit_of_many_reusable_command_buffers_that_all_retain_much(work_o
 
     small, large = (work_of(scenario, size)["vkQueueSubmit"] / size for size in (SMALL, LARGE))
     assert large <= 1.25 * small
+
+
+def test_binding_each_of_many_sets_after_the_buffer_that_they_shared_is_replaced(work_of):
+    def scenario(app, size, measured):
+        kernel, old, new = Kernel(app, sets=size), app.buffer(), app.buffer()[0]
+        sets = [kernel.allocate(old[0]) for _ in range(size)]
+        app.record(lambda commands: kernel.dispatch(commands, sets[-1]))
+        app.destroy_buffer(*old)
+        commands = app.begin(app.pool)
+        with measured():
+            for each in sets[:20]:
+                kernel.update(each, new)
+                kernel.dispatch(commands, each)
+
+    small, large = (work_of(scenario, size) for size in (SMALL + 20, LARGE))
+    assert_no_growth(small, large)
+
+
+def test_copying_from_and_binding_a_set_in_which_much_is_retained(work_of):
+    def scenario(app, size, measured):
+        kernel = Kernel(app, sets=2, bindings=1 + size)
+        source, target = kernel.allocate(app.buffer()[0]), kernel.allocate()
+        garbage = [app.buffer() for _ in range(size)]
+        for binding, each in enumerate(garbage, 1):
+            kernel.update(source, each[0], binding)
+        app.record(lambda commands: kernel.dispatch(commands, source))
+        for each in garbage:
+            app.destroy_buffer(*each)
+        copy = vk.VkCopyDescriptorSet(srcSet=source, dstSet=target, descriptorCount=1)
+        with measured():
+            vk.vkUpdateDescriptorSets(app.device, 0, None, 1, [copy])
+            app.record(lambda commands: kernel.dispatch(commands, source))
+
+    assert_no_growth(*(work_of(scenario, size) for size in (SMALL, LARGE)))

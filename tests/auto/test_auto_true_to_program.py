@@ -46,6 +46,25 @@ def test_a_failure_of_our_counter_reads_never_comes_out(make_app, spy, intercept
     assert app.destroys(kernel.pipeline) == [1]
 
 
+def test_a_finalizer_inside_a_waiters_destroy_makes_no_pool_call(app, spy):
+    pool, has_freed = app.command_pool(), threading.Event()
+    commands = app.begin(pool)
+
+    def finalize(_call):
+        vk.vkFreeCommandBuffers(app.device, pool, 1, [commands])
+        has_freed.set()
+
+    spy.before("vkDestroyBuffer", finalize)
+    app.hold_queue()
+    vk.vkDestroyBuffer(app.device, app.bare_buffer(), None)
+    app.open_gate()
+    assert has_freed.wait(PATIENCE)
+    assert app.count(commands) == 0
+    app.settle()
+    app.begin(pool)
+    assert address(commands) in spy.destroyed
+
+
 def on_monitor_thread(app, finalize):
     """Have the collector run `finalize` there."""
     monitor, has_run = app.reclaimer._runtime.monitor, threading.Event()
@@ -165,7 +184,9 @@ def test_a_wrapper_keeps_what_it_makes_on_the_way_and_may_allocate_from_a_pool(a
 
 
 @pytest.mark.parametrize("through", ["a set", "a pipeline"])
-def test_an_immutable_sampler_is_followed_through_layouts_that_have_gone(app, through):
+def test_an_immutable_sampler_is_followed_through_layouts_that_have_gone(app, through, layer):
+    if layer and through == "a pipeline":
+        pytest.skip("a recent layer wants maintenance4 for a pipeline whose layout has gone")
     kernel, stage = Kernel(app), vk.VK_SHADER_STAGE_COMPUTE_BIT
     sampler = vk.vkCreateSampler(app.device, vk.VkSamplerCreateInfo(), None)
     binding = vk.VkDescriptorSetLayoutBinding(0, 0, 1, stage, [sampler])

@@ -4,10 +4,12 @@ import re
 
 import pytest
 import vulkan
+from tutorial import Kernel
 
 from reclaim import auto
 from reclaim import auto as vk
 from reclaim.auto._intercept import hooks
+from reclaim.auto._report.call_sites import sites
 
 RUN = "-W", "error", "-m", "reclaim", "run"
 
@@ -101,6 +103,29 @@ for _ in range(5):
 vk.vkUnmapMemory(app.device, memory)
 work()
 """
+
+
+@pytest.mark.parametrize("is_quick", [False, True])
+@pytest.mark.parametrize("what", ["a full pool", "a chain of timeline values"])
+def test_a_wait_that_blocks_only_on_a_slow_gpu_counts_as_skipped(make_skipping, is_quick, what):
+    def needed():
+        return sum(sum(w.needs.values()) for each in sites.values() for w in each.waits.values())
+
+    app, before = make_skipping(), needed()
+    kernel, buffer, semaphore = Kernel(app), app.buffer()[0], app.timeline()
+    for value in range(1, 6):
+        if what == "a full pool":
+            descriptors = kernel.allocate(buffer)
+            app.hold(app.record(lambda commands, each=descriptors: kernel.dispatch(commands, each)))
+        else:
+            app.hold(signal=[(semaphore, value)])
+            app.send(wait=[(semaphore, value)])
+        if is_quick:
+            app.finish()
+        app.wait_idle()
+        if what == "a full pool":
+            kernel.free(descriptors)
+    assert (needed() - before, app.real_waits > 0) == (0, True)
 
 
 @pytest.mark.parametrize("gpu_is", ["quick", "as it comes"])

@@ -40,7 +40,7 @@ def try_again(
 ) -> int:
     """Run a call that gave `result` again, after each step that frees something."""
     if result in _EXHAUSTED and may_repeat():
-        device.flush_deferred_waits("a creation that ran out of room")
+        device.wait_for_skipped_work()
         for _ in _free_for(device, call, allocator):
             result = call.run()
             if result not in _EXHAUSTED or not may_repeat():
@@ -66,7 +66,7 @@ def stay_within_limit(device: Device, kind: Kind, allocator: Allocator | None) -
 
     if not is_near_limit(device, kind):
         return
-    device.flush_deferred_waits(f"the device's limit on {kind.type_name} objects")
+    device.wait_for_skipped_work()
     for _ in _free(device, [kind], allocator):
         if room() > 0:
             return

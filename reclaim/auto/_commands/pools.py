@@ -26,7 +26,6 @@ from reclaim.auto._native.compiled import (
     current_site,
     devices,
     handle_free,
-    is_monitor_thread,
     tick,
 )
 from reclaim.auto._report.call_sites import Site
@@ -107,7 +106,7 @@ class Pool(Object, PoolBase, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
         device = self.device
         if self.freed and self.kind is Kind.DESCRIPTOR_POOL:
             if device.deferred_waits and not self._would_fit(wanted, with_freed=True):
-                device.deferred_waits.flush_for([self], "an allocation from a full pool")
+                device.wait_for_skipped_work(self)
             self.free_unused()
         elif self.freed:  # It has no fixed capacity, so wait also for submits that were not seen.
             self.pending_frees.run()
@@ -116,7 +115,7 @@ class Pool(Object, PoolBase, kinds=[Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL]):
 
     def retry_allocate(self, call: Call, wanted: list[Child], result: int) -> int:
         if result in _EXHAUSTED:
-            self.device.flush_deferred_waits("an allocation that ran out of room")
+            self.device.wait_for_skipped_work()
             for _ in self._make_room(wanted, result):
                 if (result := call.run()) not in _EXHAUSTED:
                     break
@@ -235,7 +234,7 @@ def reset_command_pool(call: Call) -> Any:
     if device := devices.get(call.first):
         pool: Pool = device.find(call, Kind.COMMAND_POOL, call.args[1])
         pool.prepare_reset()
-        if pool.freed and not is_monitor_thread():
+        if pool.freed and not device.may_be_beside_program():
             pool.free_unused()
     return call.run()
 

@@ -54,6 +54,7 @@ class Fence(Object, FenceBase, kinds=[Kind.FENCE]):
 
 class Semaphore(Object, kinds=[Kind.SEMAPHORE]):
     is_timeline: bool | None = None  # None if other code made it.
+    highest_signal = 0  # With `skip_idle_waits`: the highest value that a submit signals.
 
     def describe(self, info: Any) -> None:
         kind = find_in_chain(info, _SEMAPHORE_TYPE, "VkSemaphoreTypeCreateInfo")
@@ -88,7 +89,7 @@ def _submit_several(queue: Queue, call: Call, named: list[Object]) -> int | None
         result = queue.submit(end - start, address(batches + start), own_fence, part)
         if result != vk.VK_SUCCESS:
             # Vulkan has no other word for a submit that fails after it has had an effect.
-            return vk.VK_ERROR_DEVICE_LOST if start and result else result
+            return vk.VK_ERROR_DEVICE_LOST if start else result
         start = end
     return 0
 

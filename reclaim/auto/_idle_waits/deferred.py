@@ -94,8 +94,10 @@ class DeferredIdleWaits:
             total.needs[reason] += 1
             return wait_for_idle(call, queues, total, True)
         # With all seen work done the call costs nothing, and covers any that native code submitted.
+        # These cases depend on how quick the GPU is, so the wait still counts as skipped.
         is_idle = all(queue.has_reached(queue.point) for queue in queues)
-        if is_idle or self.device.would_exceed_limits(0) or not self._keep_order(queues):
+        must_block = self.device.would_exceed_limits(0) or self._unmet_waits()
+        if is_idle or must_block or not self._keep_order(queues):
             return wait_for_idle(call, queues, total, False)
         return 0
 
@@ -120,7 +122,9 @@ class DeferredIdleWaits:
                 return "commands that were not seen"
         if reason := device.reach.reason_to_wait():
             return reason
-        return "work that waits for a later signal" if self._has_blocked_work() else None
+        if any(value > semaphore.highest_signal for semaphore, value in self._unmet_waits()):
+            return "work that waits for a later signal"
+        return None
 
     def call_was_interrupted(self) -> bool:
         """Whether Ctrl-C has ended a call, and so may have kept us from noting what it did."""
@@ -189,14 +193,16 @@ class DeferredIdleWaits:
         while waits and waits[oldest := next(iter(waits))][1].value <= done:
             del waits[oldest]
 
-    def _has_blocked_work(self) -> bool:
+    def _unmet_waits(self) -> list[tuple[Semaphore, int]]:
+        """The values that unfinished work waits for, and that have not been reached."""
+        unmet = []
         for queue, waits in list(self._semaphore_waits.items()):
-            while waits:
-                semaphore, (value, point) = next(iter(waits.items()))
-                if not (queue.has_reached(point) or _has_reached(semaphore, value)):
-                    return True
-                del waits[semaphore]
-        return False
+            for semaphore, (value, point) in list(waits.items()):
+                if queue.has_reached(point) or _has_reached(semaphore, value):
+                    waits.pop(semaphore, None)
+                else:
+                    unmet.append((semaphore, value))
+        return unmet
 
     # Flushing
 
@@ -208,14 +214,16 @@ class DeferredIdleWaits:
     def flush_for(self, objects: Iterable[Object], reason: str) -> None:
         """Wait for the work from before a skipped wait that may use one of `objects`."""
         for each in objects:
-            if not (queues := self.deferred_queues()):
-                return
-            uses = self.device.reach.uses_before_skip(each, self._skipped_at)
-            if any(self._is_after_last_skipped_wait(*use) for use in uses.items()):
-                # Only a semaphore can have put that work before a skipped wait.
-                self._flush(self._all_of(queues), _here(reason))
-            elif uses:
-                self._flush(uses, _here(reason))
+            if points := self._work_that_may_use(each):
+                self._flush(points, _here(reason))
+
+    def _work_that_may_use(self, each: Object) -> dict[Any, Point]:
+        if not (queues := self.deferred_queues()):
+            return {}
+        uses = self.device.reach.uses_before_skip(each, self._skipped_at)
+        if any(self._is_after_last_skipped_wait(*use) for use in uses.items()):
+            return self._all_of(queues)  # Only a semaphore can have put it before a skipped wait.
+        return uses
 
     def flush_for_fence(self, fence: Fence, reason: str) -> None:
         queue, point = fence.queue, fence.point
@@ -232,11 +240,14 @@ class DeferredIdleWaits:
             self._wait([queue.timeline.at(point.value + 1)], self._skipped[queue].total)
         fence.note_signalled()
 
-    def make_room(self, size: int) -> None:
-        """Call before a destroy that adds `size` bytes of garbage. No wait counts as needed."""
-        if (queues := self.deferred_queues()) and self.device.would_exceed_limits(size):
-            self._wait([*self._all_of(queues).values()], self._skipped[queues[0]].total)
-            self.device.collect()
+    def wait_for_garbage(self, user: Object | None = None) -> None:
+        """Wait for the work that keeps garbage, or only for that which may use `user`.
+
+        Whether there still is garbage depends on how quick the GPU is, so no wait counts as needed.
+        """
+        points = self._work_that_may_use(user) if user else self._all_of(self.deferred_queues())
+        if points:
+            self._wait([*points.values()], self._skipped[next(iter(points))].total)
 
     def end(self) -> None:
         """The program is ending, and the driver must not be unloaded under running work."""
@@ -244,7 +255,7 @@ class DeferredIdleWaits:
         with contextlib.suppress(TimeoutError):
             self.flush(self._refusal, self.device.timeout)
 
-    def _all_of(self, queues: list[Queue]) -> dict[QueueBase, Point]:
+    def _all_of(self, queues: list[Queue]) -> dict[Any, Point]:
         return {queue: self._skipped[queue].submits[queue] for queue in queues}
 
     def _is_after_last_skipped_wait(self, queue: Any, point: Point) -> bool:

@@ -18,6 +18,7 @@ Afterwards = Callable[[Any], None]
 Rule = Callable[[DeferredIdleWaits, Call], Afterwards | None]
 
 _FOREVER = 2**64 - 1
+_VALUES = vk.VK_STRUCTURE_TYPE_TIMELINE_SEMAPHORE_SUBMIT_INFO
 _NOT_SEEN_BOUND = "a buffer, image or descriptor set that other code has bound or written"
 
 
@@ -66,7 +67,9 @@ def destroy(waits: DeferredIdleWaits, call: Call) -> None:
         waits.flush(call.name)  # The program would see that its callbacks have not run.
     elif found and found.destroy_promptly:
         waits.flush_for([found], call.name)
-    waits.make_room(found.size if found else 0)
+    if waits.device.would_exceed_limits(found.size if found else 0):
+        waits.wait_for_garbage()
+        waits.device.collect()
 
 
 def _flush_for(waits: DeferredIdleWaits, call: Call, objects: list[Any]) -> None:
@@ -191,34 +194,34 @@ def submit(waits: DeferredIdleWaits, call: Call) -> Afterwards | None:
     _flush_for(waits, call, [each for each in named if not getattr(each, "is_timeline", False)])
     if not semaphores:
         return None
-    values = list(_timeline_waits(waits, call))
+    waited, signalled = (list(_timeline_values(waits, call, verb)) for verb in ("Wait", "Signal"))
 
     def afterwards(result: int) -> None:
-        for semaphore, value in values if result == vk.VK_SUCCESS else ():
+        for semaphore, value in waited if result == vk.VK_SUCCESS else ():
             waits.note_semaphore_wait(queue.binds if is_bind else queue, semaphore, value)
+        for semaphore, value in signalled if result == vk.VK_SUCCESS else ():
+            semaphore.highest_signal = max(value, semaphore.highest_signal)
 
     return afterwards
 
 
-def _timeline_waits(waits: DeferredIdleWaits, call: Call) -> Iterator[tuple[Semaphore, int]]:
+def _timeline_values(
+    waits: DeferredIdleWaits, call: Call, verb: str
+) -> Iterator[tuple[Semaphore, int]]:
+    """Each timeline semaphore that the batches "Wait" for or "Signal", with the value."""
     for batch in elements(call.args[2], call.args[1]):
         if call.command.plain_name == "vkQueueSubmit2":
-            infos = elements(batch.pWaitSemaphoreInfos, batch.waitSemaphoreInfoCount)
-            pairs = [(each.semaphore, each.value) for each in infos]
+            pairs = [(each.semaphore, each.value) for each in _array(batch, verb, "Info")]
         else:
-            chained = find_in_chain(
-                batch,
-                vk.VK_STRUCTURE_TYPE_TIMELINE_SEMAPHORE_SUBMIT_INFO,
-                "VkTimelineSemaphoreSubmitInfo",
-            )
-            count = (
-                chained.waitSemaphoreValueCount if chained and chained.pWaitSemaphoreValues else 0
-            )
-            pairs = [
-                (batch.pWaitSemaphores[index], chained.pWaitSemaphoreValues[index])
-                for index in range(min(count, batch.waitSemaphoreCount))
-            ]
+            chained = find_in_chain(batch, _VALUES, "VkTimelineSemaphoreSubmitInfo")
+            values = _array(chained, verb, "Value") if chained else []
+            pairs = list(zip(_array(batch, verb, ""), values, strict=False))
         for handle, value in pairs:
             for semaphore in _find(waits, call, Kind.SEMAPHORE, handle) if value else ():
                 if semaphore.is_timeline is not False:
                     yield semaphore, value
+
+
+def _array(struct: Any, verb: str, noun: str) -> list[Any]:
+    array = getattr(struct, f"p{verb}Semaphore{noun}s")
+    return elements(array, getattr(struct, f"{verb.lower()}Semaphore{noun}Count")) if array else []

@@ -27,9 +27,6 @@ def with_tables(function: Callable[..., _T], *args: Any) -> _T:
 def address(value: object) -> int:
     """The value of a handle or pointer in C form, or where a struct or bytes object lies."""
 
-def is_monitor_thread() -> bool:
-    """If so, the caller is a finalizer that Python runs beside the program's own threads."""
-
 def tick() -> int:
     """A number that only rises, to tell which of two events came first."""
 
@@ -298,6 +295,12 @@ class DeviceBase:
         """Run the destroys that no waiter thread will."""
 
     # What it offers
+    def may_be_beside_program(self) -> bool:
+        """Whether this call may be a finalizer's, which Python runs on one of our threads.
+
+        That is the monitor, or a waiter whose destroy has reached Python through a callback. The
+        program's own thread may then be using any pool or allocator.
+        """
     def poll_queues(self) -> list[Point]:
         """Read the counters. Returns the points that cover all unfinished work."""
     def drop_uses(self, user: Node, used: list[Any]) -> None:

@@ -104,10 +104,6 @@ cdef inline bint has_type(object value, object ctype) noexcept:
     return isinstance(value, CData) and (<CDataHead*><PyObject*>value).ctype == <PyObject*>ctype
 
 
-cpdef bint is_monitor_thread() except -1:
-    return this_thread.token.runs_only_finalizers
-
-
 cdef uint64_t ticks = 0
 
 

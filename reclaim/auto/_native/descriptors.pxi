@@ -70,15 +70,16 @@ cdef int copy_slots(SetBase source, SetBase target, list copy) except -1:
     cdef uint64_t slot, first = source.slot(copy[1], copy[2])
     cdef list descriptors = []
     cdef ObjectBase each
-    if source.deferred_beneath:
-        prepare_new_use(source)
+    if source.pending_beneath:
+        destroy_pending_beneath(source)
     for slot in range(first, first + <uint64_t>copy[6]):
         uses = source.user_at(slot).refers_to
         descriptors.append([each for each in source.slots.get(slot, ()) if each in uses])
     write_slots(target, target.slot(copy[4], copy[5]), descriptors, 0)
-    for each in list(source.deferred_beneath or ()):
-        if each.retainers is not None:  # The target may lead to it now.
-            source.device.graph.retain(each)
+    if source.retained_beneath:  # The target may lead to some of those now.
+        for node in reached_for_certain([each for objects in descriptors for each in objects]):
+            if node in source.retained_beneath and (<ObjectBase>node).retainers is not None:
+                source.device.graph.retain(node)
     return 0
 
 

@@ -97,6 +97,9 @@ cdef class DeviceBase:
     def run_pending_destroys(self):
         raise NotImplementedError
 
+    cpdef bint may_be_beside_program(self) except -1:
+        return this_thread.token.runs_only_finalizers or self.engine.inside
+
     # Work in flight
 
     cdef list in_flight(self):

@@ -63,10 +63,11 @@ cdef class Node:
     cdef readonly dict last_uses
     cdef dict possible_uses  # The same for possible uses, which its former users have left it.
 
-    # Objects that this node refers to, directly or not, whose destroy is deferred. The value is the
+    # The destroyed objects that this node refers to, directly or not: those that the reclaimer has
+    # yet to destroy, and those that are retained and that it uses for certain. The value is the
     # tick at which that use was known to be certain, or 0. It counts as 0 if it is older than
     # `edge_dropped_at`.
-    cdef dict deferred_beneath
+    cdef dict pending_beneath, retained_beneath
     cdef uint64_t edge_dropped_at
 
     # What is retained for its `unsubmitted_records`. See retention.pxi.
@@ -192,6 +193,21 @@ cdef dict transitive_users(Node node, set executed=None):
     return found
 
 
+cdef set reached_for_certain(list nodes):
+    """These nodes, and all that work which uses them must be able to use."""
+    cdef set found = set(nodes)
+    cdef Node node
+    nodes = list(found)
+    for node in nodes:  # The list grows as it is walked.
+        if not node.uses_are_optional:
+            visit(len(node.refers_to))
+            for each in node.refers_to:
+                if each not in found:
+                    found.add(each)
+                    nodes.append(each)
+    return found
+
+
 cdef dict own_uses(Node node):
     """The last submits that name `node`, and those that it has inherited."""
     cdef dict uses = node.last_uses
@@ -261,8 +277,11 @@ cdef class CommandRecord(Node):
             if each not in self.refers_to:
                 self.add_use(each)
                 self.follows_addresses |= each.kind in RUN_SHADERS
-            if each.deferred_beneath:
-                prepare_new_use(each)
+                # If another unsubmitted record names it, their shared retainer has them already.
+                if each.retained_beneath and len(each.unsubmitted_records or ()) == 1:
+                    self.graph.retain_beneath(each)
+            if each.pending_beneath:
+                destroy_pending_beneath(each)
         if self.follows_addresses and self.graph.latest_address and self.is_unsubmitted:
             self.graph.note_command_after_address(self)
         return 0

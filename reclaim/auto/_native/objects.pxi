@@ -12,6 +12,15 @@ cdef frozenset LEAD_TO_SAMPLERS = frozenset(
     {Kind.DESCRIPTOR_SET_LAYOUT, Kind.PIPELINE_LAYOUT, Kind.PIPELINE}
 )
 cdef object SWAPCHAIN = Kind.SWAPCHAIN_KHR
+# One of these may hold megabytes of the driver's memory, which no size tells us. So only a few wait
+# for work that cannot use them.
+cdef frozenset MAY_BE_LARGE = frozenset({
+    Kind.COMMAND_BUFFER, Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL, Kind.PIPELINE, Kind.QUERY_POOL,
+    Kind.SHADER_EXT,
+})
+
+cdef enum:
+    MOST_LARGE_OF_A_KIND = 256
 
 
 cdef class ObjectBase(Node):
@@ -30,7 +39,7 @@ cdef class ObjectBase(Node):
     cdef bint waits_only_for_its_uses  # And not for all work, even while there is room.
     cdef bint is_dying  # It has outlasted the program's destroy.
     cdef dict table  # The device's `live` objects of its kind.
-    cdef list marked_in  # The nodes that have it among their `deferred_beneath`.
+    cdef list marked_in  # The nodes that have it in `pending_beneath` or `retained_beneath`.
 
     # From `schedule_destroy` on: the last submits that may use it, whose commands we did not see.
     cdef dict unseen_uses
@@ -39,7 +48,7 @@ cdef class ObjectBase(Node):
     cdef set retainers
     cdef Py_ssize_t certain_retainers
     cdef uint64_t first_address  # The earliest `addressed` among the nodes that reach it.
-    cdef int take_overs  # How many reusable records have taken it for a possible use.
+    cdef int offers  # To how many reusable records it has been offered, for a possible use.
     cdef bint may_have_lost_a_user  # So that some of its retainers may no longer need it.
     cdef bint was_reported_early
 
@@ -144,7 +153,9 @@ cdef class ObjectBase(Node):
                 points = self.unfinished_uses(True)
                 if not ignore_possible_uses:
                     self.count_if_possible_use_ignored()
-            elif self.waits_only_for_its_uses:
+            elif self.waits_only_for_its_uses or (
+                self.kind in MAY_BE_LARGE and len(device.dying[self.kind]) >= MOST_LARGE_OF_A_KIND
+            ):
                 points = self.unfinished_uses(False)
         ObjectBase.leave_graph(self)
         self.retire(points)
@@ -157,7 +168,7 @@ cdef class ObjectBase(Node):
         if self.users:
             users = transitive_users(self)
             self.last_uses, self.possible_uses = uses_of(users)
-            self.mark_in_users(users, False)
+            self.mark_in_users(users)
         else:
             self.last_uses = own_uses(self)
         # Work cannot use what was created after its submit, except through a bindless set.
@@ -256,16 +267,23 @@ cdef class ObjectBase(Node):
                 del dying[self.value]
         self.unmark_in_users()
 
-    cdef int mark_in_users(self, dict users, bint only_certain) except -1:
+    cdef int mark_in_users(self, dict users) except -1:
         cdef Node each
         self.unmark_in_users()
         self.marked_in = []
         for each, is_certain in users.items():
-            if each is not self and (is_certain or not only_certain):
-                if each.deferred_beneath is None:
-                    each.deferred_beneath = {}
-                each.deferred_beneath[self] = tick() if is_certain else 0
-                self.marked_in.append(each)
+            if each is not self:
+                self.mark_in(each, is_certain)
+        return 0
+
+    cdef int mark_in(self, Node user, bint is_certain) except -1:
+        if user.pending_beneath is None:
+            user.pending_beneath, user.retained_beneath = {}, {}
+        if self.retainers is None:
+            user.pending_beneath[self] = tick() if is_certain else 0
+        elif is_certain:
+            user.retained_beneath[self] = tick()
+        self.marked_in.append(user)
         return 0
 
     cdef int unmark_in_users(self) except -1:
@@ -274,7 +292,8 @@ cdef class ObjectBase(Node):
         if users is not None:
             self.marked_in = None
             for each in users:
-                each.deferred_beneath.pop(self, None)
+                each.pending_beneath.pop(self, None)
+                each.retained_beneath.pop(self, None)
         return 0
 
     # With `skip_idle_waits`

@@ -210,9 +210,7 @@ def handle_free(find_generally, Call call not None):
     cdef dict children = find_children(call, device, kind)
     if children is None:
         children = find_generally(device, call)
-    # Python's garbage collector may run the program's finalizers on our monitor thread, while the
-    # program's own thread is using the pool.
-    cdef bint has_pool = not is_monitor_thread()
+    cdef bint has_pool = not DeviceBase.may_be_beside_program(device)
     cdef PoolBase pool = None
     for child, given in children.items():
         pool = child.pool

@@ -96,9 +96,9 @@ def handle_end(Call call not None):
 def handle_reset(Call call not None):
     """vkResetCommandBuffer."""
     cdef CommandBufferBase commands = COMMAND_BUFFERS.get(call.first)
-    # As with a free, a finalizer on our monitor thread does not have the pool to itself. The next
-    # vkBeginCommandBuffer resets the command buffer anyway.
-    result = VK_SUCCESS if is_monitor_thread() else call.hook.run(call.args)
-    if commands is not None:
-        CommandBufferBase.reset(commands)
+    if commands is None:
+        return call.hook.run(call.args)
+    # Without the pool to ourselves, leave it to the next vkBeginCommandBuffer, which also resets.
+    result = VK_SUCCESS if commands.device.may_be_beside_program() else call.hook.run(call.args)
+    CommandBufferBase.reset(commands)
     return result

@@ -26,7 +26,7 @@ cdef frozenset MAY_GO_BEFORE_THE_SUBMIT = frozenset(
 
 cdef enum:
     MOST_USERS_CHECKED_AT_ONCE = 32
-    MOST_TAKE_OVERS = 16
+    MOST_OFFERS = 16
 
 
 @cython.final
@@ -37,7 +37,7 @@ cdef class Retainer:
     cdef CommandRecord record
     cdef bint is_certain
     cdef object objects  # In the order of their coming, each with the tick of that.
-    cdef object to_take_over  # The same, less those that enough reusable records have taken.
+    cdef object to_take_over  # The same, less those that enough records have been offered.
     cdef uint64_t reported  # The summary has counted those that came before this tick.
 
     cdef records(self):
@@ -183,10 +183,30 @@ cdef class Graph:
             users = transitive_users(destroyed, self.executed)
             self.find_retainers(destroyed, users)
             if destroyed.retainers is not None:
-                destroyed.mark_in_users(users, True)
+                destroyed.mark_in_users(users)
         finally:
             resume_gc(paused)
         return destroyed.retainers is not None
+
+    cdef int retain_beneath(self, Node user) except -1:
+        """A record has named `user`, so retain for it too what is retained beneath that."""
+        cdef ObjectBase each
+        cdef set reached = None
+        cdef bint paused = pause_gc()
+        try:
+            visit(len(user.retained_beneath))
+            for each, marked_at in list(user.retained_beneath.items()):
+                if <uint64_t>marked_at < user.edge_dropped_at:
+                    reached = reached or reached_for_certain([user])
+                    if each not in reached:
+                        del user.retained_beneath[each]
+                        continue
+                    user.retained_beneath[each] = tick()
+                if each.retainers is not None:  # If not, another thread has just released it.
+                    self.add(shared_retainer(user, True), each)
+        finally:
+            resume_gc(paused)
+        return 0
 
     cdef int find_retainers(self, ObjectBase destroyed, dict users) except -1:
         cdef Node user
@@ -216,7 +236,7 @@ cdef class Graph:
             # The middle one, so that it moves few times if the records go oldest or newest first.
             self.add(own_retainer(self.address_records[(start + end) // 2], False), destroyed)
             destroyed.first_address = addressed
-            if destroyed.take_overs < MOST_TAKE_OVERS:
+            if destroyed.offers < MOST_OFFERS:
                 self.retained_with_address.setdefault(destroyed, tick())
         return 0
 
@@ -267,10 +287,9 @@ cdef class Graph:
                     self.take_over(record, each, named_at)
         if record.is_reusable and record.address_ticks:
             for destroyed in added_after(self.retained_with_address, record.address_ticks[0]):
-                if destroyed.first_address < record.address_ticks[-1]:
-                    self.take_over_possible(
-                        record, destroyed, record.address_ticks[0], self.retained_with_address
-                    )
+                is_reached = destroyed.first_address < record.address_ticks[-1]
+                named_at = record.address_ticks[0] if is_reached else destroyed.destroyed_at
+                self.offer(record, destroyed, named_at, self.retained_with_address)
         self.leave_unsubmitted(record, released)
         if not record.is_reusable or (
             record.own_certain_retainer is None and record.own_possible_retainer is None
@@ -285,17 +304,18 @@ cdef class Graph:
         if node.possible_retainer is not None:
             candidates = node.possible_retainer.to_take_over
             for destroyed in added_after(candidates, named_at):
-                self.take_over_possible(record, destroyed, named_at, candidates)
+                self.offer(record, destroyed, named_at, candidates)
         return 0
 
-    cdef int take_over_possible(
+    cdef int offer(
         self, CommandRecord record, ObjectBase destroyed, uint64_t named_at, candidates
     ) except -1:
-        if destroyed.destroyed_at > named_at:
+        """`record` takes it over for a possible use, if that began before the destroy."""
+        if named_at < destroyed.destroyed_at:
             self.add(own_retainer(record, False), destroyed)
-            destroyed.take_overs += 1
-            if destroyed.take_overs >= MOST_TAKE_OVERS:
-                del candidates[destroyed]
+        destroyed.offers += 1
+        if destroyed.offers >= MOST_OFFERS:
+            del candidates[destroyed]
         return 0
 
     cdef int leave_unsubmitted(self, CommandRecord record, list released) except -1:
@@ -461,26 +481,14 @@ cdef inline int schedule_all(list released) except -1:
     return 0
 
 
-cdef int prepare_new_use(ObjectBase user) except -1:
-    """Call before a command or a copy names `user`, which leads to destroyed objects.
+cdef int destroy_pending_beneath(ObjectBase user) except -1:
+    """Call before a command or a copy names `user`.
 
-    To destroy one of those after this command would invalidate the command buffer. So retain each
-    retained one for this command buffer too, and try to destroy the others now.
+    To destroy one of these after the command would invalidate the command buffer, so try it now.
     """
     cdef ObjectBase each
-    cdef bint paused
-    visit(len(user.deferred_beneath))
-    for each, marked_at in list(user.deferred_beneath.items()):
-        is_certain = <uint64_t>marked_at > user.edge_dropped_at
-        if each.retainers is None:
-            each.destroy_before_new_use(is_certain)
-            each.unmark_in_users()
-        elif not is_certain:
-            user.device.graph.retain(each)
-        elif user.unsubmitted_records:
-            paused = pause_gc()
-            try:
-                user.device.graph.add(shared_retainer(user, True), each)
-            finally:
-                resume_gc(paused)
+    visit(len(user.pending_beneath))
+    for each, marked_at in list(user.pending_beneath.items()):
+        each.destroy_before_new_use(<uint64_t>marked_at > user.edge_dropped_at)
+        each.unmark_in_users()
     return 0

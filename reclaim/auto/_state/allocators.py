@@ -8,7 +8,7 @@ from typing import Any
 
 from reclaim._internal_api import call_locked
 from reclaim.auto._intercept.binding import ffi
-from reclaim.auto._native.compiled import Call, DeviceBase, is_monitor_thread
+from reclaim.auto._native.compiled import Call, DeviceBase
 from reclaim.auto._state.outbox import Outbox
 
 _CALLBACKS = ffi.typeof("VkAllocationCallbacks *")
@@ -41,7 +41,7 @@ class Allocator:
 
         Only those on `device`: another thread may be ending any other.
         """
-        if is_monitor_thread():  # A finalizer of the program's, running beside its own threads.
+        if device.may_be_beside_program():
             return
         if self._only_thread not in (None, threading.get_ident()):
             call_locked(self._unexpected_call, setattr, self, "_only_thread", None)
@@ -56,7 +56,7 @@ class Allocator:
 
     def if_allowed(self, destroy: Callable[[], object], in_effect: "Allocator | None") -> object:
         """`in_effect` is the allocator that the program expects to run in the present call."""
-        if in_effect is self and not is_monitor_thread():
+        if in_effect is self:
             return destroy()
         if self._only_thread != threading.get_ident():
             return None

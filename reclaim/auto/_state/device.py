@@ -107,10 +107,10 @@ class Device(DeviceBase):
                 each.leave_graph()
         self._disowned_at_last_sweep = len(self._disowned)
 
-    def flush_deferred_waits(self, reason: str) -> None:
+    def wait_for_skipped_work(self, user: Object | None = None) -> None:
         """Call before giving back garbage that a skipped wait would have let go."""
         if self.deferred_waits:
-            self.deferred_waits.flush(reason)
+            self.deferred_waits.wait_for_garbage(user)
 
     def garbage(self, kinds: Iterable[Kind]) -> list[Object]:
         return [each for kind in kinds for each in list(self.dying[kind].values())]

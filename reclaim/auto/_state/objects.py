@@ -51,6 +51,7 @@ class Object(ObjectBase):
         if self.unfinished_uses(ignore_possible_uses, with_unseen):
             return False
         if allocator := self.allocator or self.device.allocator:
+            in_effect = None if self.device.may_be_beside_program() else in_effect
             is_gone = bool(allocator.if_allowed(self.destroy_now, in_effect))
         else:
             is_gone = self.destroy_now()
@@ -64,8 +65,7 @@ class Object(ObjectBase):
         return is_gone
 
     def destroy_before_new_use(self, is_certain: bool) -> None:
-        if self.device.deferred_waits:
-            self.device.deferred_waits.flush_for([self], "a use of what names a destroyed object")
+        self.device.wait_for_skipped_work(self)
         self.device.poll_queues()
         # Only a descriptor that is not bindless would invalidate the command buffer.
         self.try_destroy_now(ignore_possible_uses=is_certain)
