@@ -125,12 +125,9 @@ def _copy(function: Any, namespace: dict[str, Any]) -> Any:
     return copy
 
 
-def _with_hook(name: str, wrap: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    @functools.lru_cache(maxsize=64)  # Programs look a command up at each use.
-    def wrap_hook(function: Any) -> Any:
-        return wrap(_behind_callback.get(function) or _hook(name, function))
-
-    return wrap_hook
+@functools.lru_cache(maxsize=4096)  # Programs look a command up at each use.
+def _wrap_with_hook(name: str, wrap: Callable[[Any], Any], function: Any) -> Any:
+    return wrap(_behind_callback.get(function) or _hook(name, function))
 
 
 def _make_inner() -> types.ModuleType:
@@ -142,7 +139,8 @@ def _make_inner() -> types.ModuleType:
             if name.startswith("vk"):
                 names[name] = _copy(value, names)
             elif name.startswith("_wrap_vk"):
-                names[name] = _with_hook(name.removeprefix("_wrap_"), _copy(value, names))
+                command = name.removeprefix("_wrap_")
+                names[name] = functools.partial(_wrap_with_hook, command, _copy(value, names))
     for key in "_instance_ext_funcs", "_device_ext_funcs":
         names[key] = {name: names[wrap.__name__] for name, wrap in names[key].items()}
     return inner
