@@ -8,7 +8,7 @@ from tutorial import FIVE_QUEUES
 from reclaim import auto as vk
 
 import drivers
-from rig import PATIENCE
+from rig import PATIENCE, in_thread, outcome
 
 SEVENS = 7, 7, 7, 7
 
@@ -121,3 +121,24 @@ def test_work_of_another_queue_that_the_wait_covered_by_a_semaphore_is_waited_fo
     app.wait_idle()
     assert not is_signalled(app, filled)
     assert app.read(memory) == SEVENS
+
+
+@pytest.mark.parametrize("second_queue", [0, 2])
+def test_another_threads_signal_starts_a_chain_that_an_idle_wait_blocks_on(app, second_queue):
+    """Later work signals higher values of the same timeline, which cannot meet the first wait."""
+    semaphore = app.timeline()
+    app.send(wait=[(semaphore, 1)], signal=[(semaphore, 2)])
+    app.send(wait=[(semaphore, 2)], signal=[(semaphore, 3)], queue=app.queues[second_queue])
+
+    def signal():
+        assert drivers.has_idle_wait(app.queue, PATIENCE)
+        try:
+            outcome(in_thread(app.signal, semaphore, 1))
+        except TimeoutError:
+            app.signal(semaphore, 1, vulkan)
+            raise
+
+    signalling = in_thread(signal)
+    app.wait_idle(device=True)
+    outcome(signalling)
+    assert vulkan.vkGetSemaphoreCounterValue(app.device, semaphore) == 3

@@ -89,15 +89,19 @@ class DeferredIdleWaits:
 
     def _skip_or_wait(self, call: Call, queues: list[Queue], total: Waits) -> int:
         total.skippable += 1
-        reason = self._reason_to_wait(queues) or self._skip(queues, total)
-        if reason is not None:
+        reason = self._reason_to_wait(queues)
+        # Where a real wait depends on how quick the GPU is, the wait still counts as skipped.
+        # Blocked work must end before the wait is noted, or a flush could wait for its own signal.
+        must_block = reason is None and self._unmet_waits()
+        if must_block and (result := wait_for_idle(call, queues, total, False)):
+            total.needs["a failure of the driver"] += 1
+            return result
+        if reason := reason or self._skip(queues, total):
             total.needs[reason] += 1
             return wait_for_idle(call, queues, total, True)
         # With all seen work done the call costs nothing, and covers any that native code submitted.
-        # These cases depend on how quick the GPU is, so the wait still counts as skipped.
         is_idle = all(queue.has_reached(queue.point) for queue in queues)
-        must_block = self.device.would_exceed_limits(0) or self._unmet_waits()
-        if is_idle or must_block or not self._keep_order(queues):
+        if is_idle or self.device.would_exceed_limits(0) or not self._keep_order(queues):
             return wait_for_idle(call, queues, total, False)
         return 0
 
