@@ -14,23 +14,14 @@ from cpython.tuple cimport PyTuple_New, PyTuple_SET_ITEM
 from cpython.weakref cimport PyWeakref_NewRef
 from libc.stdint cimport int32_t, uint8_t, uint32_t, uint64_t, uintptr_t
 
-from bisect import bisect_left
-from collections import OrderedDict, deque
-from time import monotonic, perf_counter
+import bisect
+import collections
+import time
 
 import _cffi_backend
 
+import reclaim._internal_api as api
 from reclaim._errors import AlreadyRetiredError, ClosedError, ReclaimError
-from reclaim._internal_api import (
-    NOW,
-    destroy_now,
-    is_waiting,
-    lane_of,
-    submit_barrier,
-    submit_batches,
-    this_thread,
-    went_with_pool,
-)
 from reclaim._kinds import Kind
 
 cdef extern from "bind/objects.h":
@@ -73,6 +64,12 @@ cdef enum:
     MOST_FRAMES = 16
     VK_SUCCESS = 0
     VK_ERROR_DEVICE_LOST = -4
+
+# Held in C variables, since a global of the module is looked up by its name at each use.
+cdef object bisect_left = bisect.bisect_left, monotonic = time.monotonic
+cdef object perf_counter = time.perf_counter, OrderedDict = collections.OrderedDict
+cdef object NOW = api.NOW, this_thread = api.this_thread, submit_batches = api.submit_batches
+cdef object destroy_now = api.destroy_now, is_waiting = api.is_waiting
 
 cdef type CData = _cffi_backend.FFI.CData
 cdef object new_cdata = _cffi_backend.newp

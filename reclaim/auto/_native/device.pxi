@@ -16,7 +16,7 @@ cdef class RetiredObjects:
     cdef Py_ssize_t left_by_last_sweep
 
     def __cinit__(self):
-        self.objects = deque()
+        self.objects = collections.deque()
 
     def __len__(self):
         return len(self.objects)
@@ -53,6 +53,7 @@ cdef class DeviceBase:
     cdef readonly object engine, allocator
     cdef readonly Graph graph
     cdef readonly dict live, dying, limits
+    cdef tuple live_by_index  # The values of `live`, for a quicker look-up.
     cdef readonly object foreign
     cdef readonly RetiredObjects retired
     cdef readonly uint64_t most_bytes
@@ -82,6 +83,7 @@ cdef class DeviceBase:
         self.most_bytes, self.waiting_allocators = most_bytes, waiting_allocators
         self.graph, self.retired, self.foreign = Graph(), RetiredObjects(), foreign
         self.live = {kind: {} for kind in Kind}
+        self.live_by_index = tuple(self.live.values())
         self.dying = {kind: {} for kind in Kind}
         self.limits, self.queues, self.signallers = {}, [], []
         self.epoch, self.deferred_points = 1, NO_USES

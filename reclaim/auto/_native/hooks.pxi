@@ -117,6 +117,10 @@ cdef class Hook:
     cdef HookTable table
     cdef tuple parameters
     cdef bint has_result
+    # What the compiled handlers need of `command`, copied at the first call.
+    cdef tuple steps
+    cdef object makes, destroys
+    cdef bint takes_addresses
 
     def __init__(self, HookTable table not None, str name, function, handler=None, command=None):
         ctype = table.ffi.typeof(function)
@@ -174,6 +178,8 @@ cdef class Hook:
                 PyTuple_SET_ITEM(read, index, value)
         if (self.handler is None and not has_pre_call) or len(read) != len(self.parameters):
             return self.run(read)
+        if self.steps is None and self.command is not None:
+            self.read_command()
         call = Call.__new__(Call)
         call.args = self.in_c_form(read)
         if call.args is None:
@@ -182,6 +188,12 @@ cdef class Hook:
         call.temporaries = read
         call.first = address(call.args[0]) if count else 0
         return self.handle_after_pre_call(call) if has_pre_call else self.handler(call)
+
+    cdef int read_command(self) except -1:
+        self.makes, self.destroys = self.command.makes, self.command.destroys
+        self.takes_addresses = self.command.takes_addresses
+        self.steps = self.command.steps
+        return 0
 
     cdef object handle_after_pre_call(self, Call call):
         # `pre_call` returns before the handler starts, so that call stacks are as deep without it.

@@ -18,7 +18,7 @@ def handle_create(create_generally, retry, Call call not None):
     cdef DeviceBase device = DEVICES.get(call.first)
     if device is None or device.allocator is not None or address(call.args[-2]) != 0:
         return create_generally(call)
-    kind = call.command.makes
+    kind = call.hook.makes
     if kind in device.limits and device.dying[kind] and is_near_limit(device, kind):
         return create_generally(call)
     return create_one(call, device, current_site(), None, retry)
@@ -34,9 +34,9 @@ cpdef bint is_near_limit(DeviceBase device, kind) except -1:
 
 
 cpdef create_one(Call call, DeviceBase device, site, allocator, retry):
-    kind = call.command.makes
+    kind = call.hook.makes
     # All is read first: the binding may have freed a nested array that the driver then overwrites.
-    cdef list references = call.objects(device, call.command.steps)
+    cdef list references = call.objects(device, call.hook.steps)
     cdef ObjectBase new = new_object(device, kind)
     if kind in described_kinds:
         new.describe(call.args[1][0])
@@ -56,7 +56,7 @@ def handle_destroy(destroy_generally, Call call not None):
     cdef DeviceBase device = DEVICES.get(call.first)
     if device is None or device.allocator is not None or device.needs_collect:
         return destroy_generally(call)
-    cdef ObjectBase found = (<dict>device.live[call.command.destroys]).get(address(call.args[1]))
+    cdef ObjectBase found = (<dict>device.live[call.hook.destroys]).get(address(call.args[1]))
     if found is None or found.allocator is not None or found.is_retired_by_program:
         return destroy_generally(call)
     if len(call.args) != 3 or address(call.args[2]) != 0:
@@ -71,10 +71,10 @@ def handle_bind(Call call not None):
     cdef list groups, group
     if device is None:
         return call.hook.run(call.args)
-    if (<Step>call.command.steps[0]).kind is None:
+    if (<Step>call.hook.steps[0]).kind is None:
         groups = call.objects(device, call.command.groups)
     else:
-        groups = [call.objects(device, call.command.steps)]
+        groups = [call.objects(device, call.hook.steps)]
     result = call.hook.run(call.args)
     for group in groups:  # Also after a failure, which may have bound some.
         for each in group[1:]:

@@ -115,7 +115,7 @@ cdef class ChildBase(ObjectBase):
         self.leave_graph()
         self.forget()
         if self.resource is not None:
-            went_with_pool(self.resource)
+            api.went_with_pool(self.resource)
 
 
 cdef class CommandBufferBase(ChildBase):
@@ -173,8 +173,8 @@ def handle_allocate(Call call not None):
     cdef ChildBase new, freed_unseen
     if device is None:
         return call.hook.run(call.args)
-    kind, site, out = call.command.makes, current_site(), call.args[2]
-    cdef list layouts = call.objects(device, call.command.steps)
+    kind, site, out = call.hook.makes, current_site(), call.args[2]
+    cdef list layouts = call.objects(device, call.hook.steps)
     if not layouts:  # It names no pool, which is the validation layer's to report.
         return call.hook.run(call.args)
     cdef PoolBase pool = layouts.pop(0)
@@ -206,7 +206,7 @@ def handle_free(find_generally, Call call not None):
     cdef ChildBase child
     if device is None:
         return call.hook.run(call.args)
-    kind, site = call.command.destroys, current_site()
+    kind, site = call.hook.destroys, current_site()
     cdef dict children = find_children(call, device, kind)
     if children is None:
         children = find_generally(device, call)

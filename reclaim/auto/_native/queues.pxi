@@ -55,7 +55,7 @@ cdef class QueueBase:
 
     def __init__(self, DeviceBase device not None, handle, timeline, lock):
         self.device, self.value = device, address(handle)
-        self.timeline, self.lane = timeline, lane_of(timeline)
+        self.timeline, self.lane = timeline, api.lane_of(timeline)
         self.point = self.last_submit = timeline.at(0)
         self.acquire, self.release = lock.acquire, lock.release
         self.unseen_uses = self.address_work = NO_USES
@@ -146,7 +146,7 @@ cdef class QueueBase:
         return result
 
     def submit_barrier(self):
-        point = submit_barrier(self.timeline, self.value)
+        point = api.submit_barrier(self.timeline, self.value)
         self.after_submit(self.note_point(point, []))
 
     cdef list note_submit(self, point, list named, list records):
@@ -232,7 +232,7 @@ def handle_submit(submit_several, Call call not None):
     cdef ObjectBase each
     if queue is None:
         return call.hook.run(call.args)
-    cdef list named = call.objects(queue.device, call.command.steps)
+    cdef list named = call.objects(queue.device, call.hook.steps)
     for each in named:
         if each.kind is COMMAND_BUFFER:
             check_submittable(<CommandBufferBase?>each)

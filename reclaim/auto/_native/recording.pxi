@@ -44,8 +44,8 @@ def handle_command(Call call not None):
     cdef list named
     if commands is not None and commands.record is not None:
         record = commands.record
-        named = call.objects(commands.device, call.command.steps)
-        if call.chain_has_address or call.command.takes_addresses:
+        named = call.objects(commands.device, call.hook.steps)
+        if call.chain_has_address or call.hook.takes_addresses:
             record.follows_addresses = True
         record.note_command(named)
     return call.hook.run(call.args)
@@ -63,7 +63,7 @@ def handle_execute(Call call not None):
     cdef CommandBufferBase secondary, commands = COMMAND_BUFFERS.get(call.first)
     if commands is not None and commands.record is not None:
         record = commands.record
-        for secondary in call.objects(commands.device, call.command.steps):
+        for secondary in call.objects(commands.device, call.hook.steps):
             if secondary.record is None:
                 record.has_unseen_commands = True
                 continue

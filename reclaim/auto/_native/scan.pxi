@@ -1,5 +1,7 @@
 # Finding the objects that a call names, by steps that are made from the registry.
 
+cdef dict KIND_INDEX = dict(zip(Kind, range(len(Kind))))
+
 cdef struct Chained:
     int32_t type
     Chained* next
@@ -14,6 +16,7 @@ cdef class Step:
     cdef dict chain
     cdef object when
     cdef Py_ssize_t offset, stride, count, count_at, when_at
+    cdef Py_ssize_t kind_index  # In a device's `live_by_index`.
     cdef int pointers
     cdef bint certain, grouped, is_address
 
@@ -24,6 +27,7 @@ cdef class Step:
         bint is_address=False,
     ):
         self.offset, self.kind, self.certain, self.chain = offset, kind, certain, chain
+        self.kind_index = -1 if kind is None else KIND_INDEX[kind]
         self.inner, self.pointers, self.stride = inner, pointers, stride
         self.count, self.count_at, self.grouped = count, count_at, grouped
         self.when, self.when_at, self.is_address = when, when_at, is_address
@@ -41,7 +45,7 @@ cdef int walk(tuple steps, char* base, DeviceBase device, Call call, list found)
         if step.kind is not None:
             value = (<uint64_t*>place)[0]
             if value != 0:
-                each = (<dict>device.live[step.kind]).get(value)
+                each = (<dict>device.live_by_index[step.kind_index]).get(value)
                 if each is None:
                     each = device.adopt_unknown(call, step.kind, value, step.certain)
                 if each is not None:

@@ -25,7 +25,7 @@ cdef idle_wait(Call call, DeviceBase device, list waited_for):
 
 
 cdef count_wait(Call call):
-    total = current_site().waits[call.command.name]
+    total = current_site().waits[call.hook.name]
     total.count += 1
     return total
 
@@ -48,7 +48,7 @@ def wait_for_idle(Call call not None, list waited_for not None, total, bint is_a
     cdef QueueBase queue
     cdef list before = []
     for queue in waited_for:
-        before.append((queue, queue.point, list(queue.presents)))
+        before.append((queue, queue.point, list(queue.presents) if queue.presents else ()))
         if queue.binds is not None:
             before.append((queue.binds, queue.binds.point, ()))
     start = perf_counter()
