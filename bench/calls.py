@@ -23,11 +23,11 @@ _IMPORT = "import time; t = time.perf_counter(); import {}; print(time.perf_coun
 async def calls(rig: Rig) -> Section:
     section = Section({name: {} for name in _CALLS})
     count = rig.settings.objects // 10
-    for counts, name in rig.interleave(3 * rig.settings.rounds, _CALLS):
+    for keep_sample, name in rig.interleave(3 * rig.settings.rounds, _CALLS):
         config = reclaim.Config(background=name == names.IDLE_COLLECT_THREADS)
         with reclaim.Reclaimer(rig.gpu.device, config) as reclaimer:
             seconds = _CALLS[name](rig, reclaimer, count)
-        if counts:
+        if keep_sample:
             section.add(name, each=seconds / count)
     return section
 
@@ -125,12 +125,12 @@ _CALLS = {
 
 async def threads(rig: Rig) -> Section:
     section, count = Section({str(several): {} for several in _THREADS}), rig.settings.objects
-    for counts, several in rig.interleave(rig.settings.long_rounds, _THREADS):
+    for keep_sample, several in rig.interleave(rig.settings.long_rounds, _THREADS):
         with reclaim.Reclaimer(rig.gpu.device) as reclaimer:
             seconds = _retire_at_once(reclaimer, rig.buffers(count).handles, several)
             reclaimer.drain_sync()
             expect_destroyed("the waiters", reclaimer.statistics().destroyed, count)
-        if counts:
+        if keep_sample:
             section.add(str(several), each=seconds / count)
     has_gil = getattr(sys, "_is_gil_enabled", lambda: True)()
     section.notes.append(f"The GIL is {'on' if has_gil else 'off'}.")
@@ -162,9 +162,9 @@ def _retire_at_once(reclaimer: reclaim.Reclaimer, handles: list[object], several
 async def imports(rig: Rig) -> Section:
     section = Section()
     with tempfile.TemporaryDirectory() as bytecode:  # The warm-up round fills it, for both alike.
-        for counts, module in rig.interleave(rig.settings.rounds, ("reclaim", "trio")):
+        for keep_sample, module in rig.interleave(rig.settings.rounds, ("reclaim", "trio")):
             seconds = _time_import(module, bytecode)
-            if counts:
+            if keep_sample:
                 section.add(f"import {module}", each=seconds)
     return section
 

@@ -19,18 +19,18 @@ from bench.rig import Batch, Rig, address, clock
 
 
 class Contender:
-    """One way to defer destroys. With `stamped`, the shim in native.c times each of them."""
+    """One way to defer destroys. With `timestamped`, the shim in native.c times each of them."""
 
     polled = False  # Whether it needs `poll` once a frame.
     on_trio = False  # Whether it needs trio's loop to run.
 
-    def __init__(self, rig: Rig, kind: reclaim.Kind, stamped: bool) -> None:
+    def __init__(self, rig: Rig, kind: reclaim.Kind, timestamped: bool) -> None:
         self.rig, self.kind = rig, kind
         self.semaphore = rig.gpu.create_timeline_semaphore()
         self.value = 0
-        self.shim = rig.stamp(kind) if stamped else None
+        self.shim_address = rig.time_destroys_of(kind) if timestamped else None
         self.destroy_command = rig.command(kind.commands[0])
-        if stamped:
+        if timestamped:
             name = kind.commands[0].encode()
             self.destroy_command = rig.native.get_device_proc_addr(rig.device, name)
 
@@ -68,10 +68,12 @@ class Reclaim(Contender):
     async def start(self, stack: contextlib.AsyncExitStack) -> None:
         device = self.rig.gpu.device
         if self.on_trio:
-            service = reclaim.open_reclaimer(device, self.config, get_device_proc_addr=self.shim)
+            service = reclaim.open_reclaimer(
+                device, self.config, get_device_proc_addr=self.shim_address
+            )
             self.reclaimer = await stack.enter_async_context(service)
         else:
-            plain = reclaim.Reclaimer(device, self.config, get_device_proc_addr=self.shim)
+            plain = reclaim.Reclaimer(device, self.config, get_device_proc_addr=self.shim_address)
             self.reclaimer = stack.enter_context(plain)
         self.timeline = self.reclaimer.timeline(self.semaphore)
 
@@ -123,7 +125,7 @@ class Deque(Contender):
         super().__init__(*args)
         self.garbage: collections.deque[tuple[int, Any]] = collections.deque()
         self.destroy, self.no_allocator = vk.vkDestroyBuffer, None
-        if raw or self.shim:  # The binding's wrapper cannot be made to call the shim.
+        if raw or self.shim_address:  # The binding's wrapper cannot be made to call the shim.
             self.destroy = vk.ffi.cast("PFN_vkDestroyBuffer", self.destroy_command)
             self.no_allocator = vk.ffi.NULL
         read = self.rig.command("vkGetSemaphoreCounterValue")
@@ -203,7 +205,7 @@ class DequeThread(Deque):
 
 
 class WaitIdle(Deque):
-    """One wait covers all that was retired, and there is none while nothing is."""
+    """If anything is pending, `poll` calls vkDeviceWaitIdle once and destroys it all."""
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
@@ -278,9 +280,9 @@ _CONTENDERS: dict[str, Callable[..., Contender]] = {
 
 @contextlib.asynccontextmanager
 async def open_contender(
-    rig: Rig, name: str, kind: reclaim.Kind = reclaim.Kind.BUFFER, *, stamped: bool = False
+    rig: Rig, name: str, kind: reclaim.Kind = reclaim.Kind.BUFFER, *, timestamped: bool = False
 ) -> AsyncIterator[Contender]:
-    contender = _CONTENDERS[name](rig, kind, stamped)
+    contender = _CONTENDERS[name](rig, kind, timestamped)
     async with contextlib.AsyncExitStack() as stack:
         stack.callback(vk.vkDestroySemaphore, rig.gpu.device, contender.semaphore, None)
         await contender.start(stack)
@@ -288,7 +290,7 @@ async def open_contender(
 
 
 @contextlib.asynccontextmanager
-async def open_reclaim(rig: Rig, name: str, *, stamped: bool = False) -> AsyncIterator[Reclaim]:
-    async with open_contender(rig, name, stamped=stamped) as contender:
+async def open_reclaim(rig: Rig, name: str, *, timestamped: bool = False) -> AsyncIterator[Reclaim]:
+    async with open_contender(rig, name, timestamped=timestamped) as contender:
         assert isinstance(contender, Reclaim)
         yield contender

@@ -22,9 +22,9 @@ async def cost(rig: Rig) -> Section:
         names.DEQUE, names.DEQUE_GC, names.DEQUE_RAW, names.DEQUE_THREAD, names.C_LOOP,
     )  # fmt: skip
     section = Section({name: {} for name in contenders})
-    for counts, name in rig.interleave(rig.settings.rounds, contenders):
+    for keep_sample, name in rig.interleave(rig.settings.rounds, contenders):
         times = await cost_per_object(rig, name, rig.settings.objects)
-        if counts:
+        if keep_sample:
             section.add(name, **times)
     return section
 
@@ -56,12 +56,12 @@ async def backlog(rig: Rig) -> Section:
         values[names.IN_ORDER, count] = list(range(1, count + 1))
         values[names.SHUFFLED, count] = rig.shuffled(count)
     section = Section({names.sized(*case): {} for case in sorted(values)})
-    for counts, (order, count) in rig.interleave(settings.long_rounds, values):
-        if not counts and count > settings.objects:
+    for keep_sample, (order, count) in rig.interleave(settings.long_rounds, values):
+        if not keep_sample and count > settings.objects:
             continue  # The smaller sizes are warm-up enough.
         retire, collect = await _retire_and_collect(rig, values[order, count])
         c_loop = _c_loop_by_value(rig, values[order, count])
-        if counts:
+        if keep_sample:
             row = names.sized(order, count)
             section.add(row, count=count, retire=retire, collect=collect, total=retire + collect)
             section.add(row, c_loop=c_loop)
@@ -126,7 +126,7 @@ async def _burst(rig: Rig, values: list[int]) -> tuple[int, int]:
     # The driver's own frees would hide what the reclaimer keeps, so the shim skips the destroys.
     rig.native.shim.withhold = True
     try:
-        async with open_reclaim(rig, names.COLLECT, stamped=True) as contender:
+        async with open_reclaim(rig, names.COLLECT, timestamped=True) as contender:
             gc.collect()
             rig.native.trim_heap()  # Reusing free pages that are resident would hide growth.
             before = _resident()

@@ -30,9 +30,9 @@ async def diagnosis(rig: Rig) -> Section:
             names.EXPLAIN: reclaimer.explain,
             names.STATISTICS: reclaimer.statistics,
         }
-        for counts, name in rig.interleave(rig.settings.rounds, calls):
+        for keep_sample, name in rig.interleave(rig.settings.rounds, calls):
             figures = _retire_beside(rig, reclaimer, calls[name], backlog, never)
-            if counts:
+            if keep_sample:
                 section.add(name, **figures)
         backlog.signal(backlog.completed + groups)
         never.signal(1)
@@ -57,7 +57,7 @@ def _retire_beside(
     while thread.is_alive():
         buffer = rig.gpu.create_buffer()
         start = clock()
-        time.sleep(_PAUSE)  # So that a turn includes its wait for the GIL.
+        time.sleep(_PAUSE)  # Releases the GIL, so a sample includes the wait to get it back.
         reclaimer.retire(buffer, point)
         turns.append(clock() - start - _PAUSE)
     thread.join()

@@ -32,9 +32,9 @@ async def dispatch(rig: Rig) -> Section:
             for metric, vk in (("binding", vulkan), ("auto", auto))
         }
         turns = itertools.product(names.DISPATCH_WAITS, programs)
-        for counts, (wait, metric) in rig.interleave(3 * rig.settings.rounds, turns):
+        for keep_sample, (wait, metric) in rig.interleave(3 * rig.settings.rounds, turns):
             seconds = programs[metric].time_each(with_fence=wait == names.FENCE_WAIT)
-            if counts:
+            if keep_sample:
                 section.add(wait, **{metric: seconds})
     return section
 

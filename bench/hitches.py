@@ -22,13 +22,13 @@ async def frames(rig: Rig) -> Section:
     )  # fmt: skip
     section = Section({name: {} for name in contenders})
     with open_job(rig, _FRAMES_IN_FLIGHT) as jobs:
-        for counts, name in rig.interleave(rig.settings.long_rounds, contenders):
+        for keep_sample, name in rig.interleave(rig.settings.long_rounds, contenders):
             async with open_contender(rig, name) as contender:
                 times, pending = await _frame_loop(rig, contender, jobs)
                 await contender.finish()
                 count = rig.settings.unloaded
                 expect_destroyed(name, count - contender.pending(), count)
-            if counts:
+            if keep_sample:
                 peak = max(pending) * rig.settings.object_bytes
                 lingering = sum(map(bool, pending))
                 section.add(name, worst=max(times), peak_bytes=peak, frames_pending=lingering)
@@ -69,7 +69,7 @@ async def budget(rig: Rig) -> Section:
     settings = rig.settings
     budgets = {f"collect({each:g})": each for each in (settings.budget / 10, settings.budget)}
     section = Section({name: {} for name in budgets})
-    for counts, name in rig.interleave(settings.rounds, budgets):
+    for keep_sample, name in rig.interleave(settings.rounds, budgets):
         async with open_reclaim(rig, names.COLLECT) as contender:
             contender.value = 1
             contender.retire(rig.buffers(settings.objects))
@@ -81,7 +81,7 @@ async def budget(rig: Rig) -> Section:
                 overruns.append(max(clock() - start - budgets[name], 0))
                 total += destroyed
         expect_destroyed(name, total, settings.objects)
-        if counts:
+        if keep_sample:
             section.add(name, worst=max(overruns), calls=len(overruns))
             for seconds in overruns:
                 section.add(name, overrun=seconds)
@@ -92,7 +92,7 @@ async def tasks(rig: Rig) -> Section:
     rows = (names.TRIO_THREADS, names.TRIO_POLLING, _CONTROL)
     section = Section({name: {} for name in rows})
     count = rig.settings.objects
-    for counts, name in rig.interleave(rig.settings.rounds, rows):
+    for keep_sample, name in rig.interleave(rig.settings.rounds, rows):
         async with open_reclaim(rig, names.TRIO_POLLING if name == _CONTROL else name) as contender:
             least = count * _CONTROL_SECONDS_PER_OBJECT if name == _CONTROL else 0
             batch = rig.buffers(1 if name == _CONTROL else count)
@@ -109,6 +109,6 @@ async def tasks(rig: Rig) -> Section:
                 await trio.lowlevel.checkpoint()
                 previous, turn = turn, clock()
                 worst = max(worst, turn - previous)
-        if counts:
+        if keep_sample:
             section.add(name, worst=worst, duration=turn - start)
     return section

@@ -31,7 +31,9 @@ async def jobs(rig: Rig) -> Section:
         }
         others = peers.attach(rig, "wgpu", _on_wgpu, stack, notes)
         section = Section({name: {} for name in ways | others}, notes)
-        for counts, (name, job) in rig.interleave(3 * rig.settings.rounds, (ways | others).items()):
+        for keep_sample, (name, job) in rig.interleave(
+            3 * rig.settings.rounds, (ways | others).items()
+        ):
             scene.write(0)
             start, start_of_thread = clock(), time.thread_time()
             for _ in range(count):
@@ -39,7 +41,7 @@ async def jobs(rig: Rig) -> Section:
             caller, elapsed = time.thread_time() - start_of_thread, clock() - start
             if name in ways and scene.read() != 7:
                 raise BenchError(f"{name} did not fill its buffer")
-            if counts:
+            if keep_sample:
                 section.add(name, caller=caller / count, elapsed=elapsed / count)
     return section
 
@@ -138,9 +140,9 @@ async def blocks(rig: Rig) -> Section:
         for number in names.BLOCK_COUNTS
     }
     section = Section({name: {} for name in cases})
-    for counts, name in rig.interleave(rig.settings.rounds, cases):
+    for keep_sample, name in rig.interleave(rig.settings.rounds, cases):
         seconds = cases[name]()
-        if counts:
+        if keep_sample:
             section.add(name, each=seconds)
     return section
 

@@ -16,7 +16,7 @@ from bench.contenders import Contender, Reclaim, open_contender, open_reclaim
 from bench.results import BenchError, Section
 from bench.rig import Batch, Rig, address, clock, compute, open_rig
 from reclaim import Kind
-from reclaim._workloads.compute import FIVE_KINDS, Compute, Job, expected
+from reclaim._workloads.compute import SHADER_KINDS, Compute, Job, expected
 from reclaim.testing._instance import has_validation_layer
 
 _LOADS = ("idle", "busy")
@@ -130,23 +130,23 @@ async def _buffers(rig: Rig, rows: Sequence[str], samples: int, job: Job | None 
     section = Section({name: {} for name in rows})
     async with contextlib.AsyncExitStack() as stack:
         contenders = {
-            name: await stack.enter_async_context(open_contender(rig, name, stamped=True))
+            name: await stack.enter_async_context(open_contender(rig, name, timestamped=True))
             for name in rows
         }
         stopwatch = stack.enter_context(open_stopwatch(rig))
-        for counts, (name, load) in rig.interleave(samples, itertools.product(rows, _LOADS)):
+        for keep_sample, (name, load) in rig.interleave(samples, itertools.product(rows, _LOADS)):
             seconds, _ = await stopwatch.time_destroy(contenders[name], rig.buffers(1), load, job)
-            if counts:
+            if keep_sample:
                 section.add(name, **{load: seconds})
     return section
 
 
 async def kinds(rig: Rig) -> Section:
     section = Section()
-    for position, kind in enumerate(FIVE_KINDS):
+    for position, kind in enumerate(SHADER_KINDS):
 
         def progress(done: float, position: int = position) -> None:
-            rig.progress((position + done) / len(FIVE_KINDS))
+            rig.progress((position + done) / len(SHADER_KINDS))
 
         # The layer, not the driver, provides validation caches.
         layered = kind is Kind.VALIDATION_CACHE_EXT and has_validation_layer()
@@ -164,14 +164,16 @@ async def _time_kind(rig: Rig, work: Compute, kind: Kind, section: Section) -> N
         pipeline = _pipeline(rig, work)
         stack.callback(vk.vkDestroyPipeline, rig.gpu.device, pipeline, None)
         contenders = {
-            metric: await stack.enter_async_context(open_contender(rig, name, kind, stamped=True))
+            metric: await stack.enter_async_context(
+                open_contender(rig, name, kind, timestamped=True)
+            )
             for metric, name in (("reclaim", names.THREADS), ("c_waiter", names.C_WAITER))
         }
         stopwatch = stack.enter_context(open_stopwatch(rig))
-        for counts, metric in rig.interleave(rig.settings.kind_samples, contenders):
+        for keep_sample, metric in rig.interleave(rig.settings.kind_samples, contenders):
             batch = Batch.of(_used_object(rig, work, kind, pipeline))
             seconds, duration = await stopwatch.time_destroy(contenders[metric], batch, "busy")
-            if counts:
+            if keep_sample:
                 section.add(kind.type_name, **{metric: seconds}, destroy=duration)
 
 
@@ -222,7 +224,9 @@ async def wait(rig: Rig) -> Section:
         section = Section({name: {} for name in rows})
         turns = itertools.product(rows, _LOADS)
         with open_stopwatch(rig) as stopwatch:
-            for counts, (name, load) in rig.interleave(rig.settings.latency_samples // 2, turns):
+            for keep_sample, (name, load) in rig.interleave(
+                rig.settings.latency_samples // 2, turns
+            ):
                 contender, wait_for = rows[name]
                 contender.value += 1
                 async with trio.open_nursery() as nursery:
@@ -230,7 +234,7 @@ async def wait(rig: Rig) -> Section:
                     await wait_for(contender)
                     seconds = stopwatch.since_signal(rig.native.now())
                     nursery.cancel_scope.cancel()
-                if counts:
+                if keep_sample:
                     section.add(name, **{load: seconds})
     return section
 

@@ -74,10 +74,12 @@ async def _wake_up(loop: Any, rig: Rig, section: Section) -> None:
     async with reclaim.open_reclaimer(rig.gpu.device) as reclaimer:
         timeline = reclaimer.timeline()
         with open_stopwatch(rig) as stopwatch:
-            for counts, (way, load) in rig.interleave(rig.settings.latency_samples // 2, turns):
+            for keep_sample, (way, load) in rig.interleave(
+                rig.settings.latency_samples // 2, turns
+            ):
                 point = timeline.next() if way == names.POINT_WAIT else None
                 seconds = await _time_wake_up(loop, rig, stopwatch, point, load)
-                if counts:
+                if keep_sample:
                     section.add(names.on_loop(way, loop.name), **{load: seconds})
 
 
@@ -113,14 +115,17 @@ async def crowd(rig: Rig) -> Section:
 async def _crowd(loop: Any, rig: Rig, section: Section) -> None:
     sizes = {"few": max(rig.settings.unloaded // 100, 2), "many": rig.settings.unloaded}
     turns = itertools.product(names.CROWD_WAITS, sizes)
-    for counts, (call, size) in rig.interleave(min(rig.settings.rounds, 3), turns):
-        seconds = await _time_completions(loop, rig, call, sizes[size if counts else "few"])
-        if counts:
+    for keep_sample, (call, size) in rig.interleave(min(rig.settings.rounds, 3), turns):
+        seconds = await _time_completions(loop, rig, call, sizes[size if keep_sample else "few"])
+        if keep_sample:
             section.add(names.on_loop(call, loop.name), **{size: seconds})
 
 
 async def _time_completions(loop: Any, rig: Rig, call: str, count: int) -> float:
-    """Each of `count` tasks waits for an object of its own. The first few go one at a time."""
+    """Each of `count` tasks waits for an object of its own.
+
+    Signals the first few points one at a time, and returns the mean time until each task wakes.
+    """
     config = reclaim.Config(max_pending_bytes=count, stall_after=600)
     ended, waiting = [loop.event() for _ in range(count)], []
     async with reclaim.open_reclaimer(rig.gpu.device, config) as reclaimer:

@@ -28,9 +28,9 @@ async def peers(rig: Rig) -> Section:
         turns |= attach(rig, "slangpy", _slangpy, stack, notes)
         rows = (names.COLLECT, names.DEQUE, *turns)
         section = Section({name: {} for name in rows}, notes)
-        for counts, name in rig.interleave(rig.settings.long_rounds, rows):
+        for keep_sample, name in rig.interleave(rig.settings.long_rounds, rows):
             times = turns[name](count) if name in turns else await cost_per_object(rig, name, count)
-            if counts:
+            if keep_sample:
                 section.add(name, **times)
     return section
 

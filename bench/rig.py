@@ -77,7 +77,7 @@ class Rig:
         device = self.gpu.device
         return address(look_up(device, f"{name}KHR".encode()) or look_up(device, name.encode()))
 
-    def stamp(self, kind: Kind) -> int:
+    def time_destroys_of(self, kind: Kind) -> int:
         """Have the shim time this kind's destroy command. Returns a get_device_proc_addr."""
         self.native.shim.look_up = address(vk.lib.vkGetDeviceProcAddr)
         self.native.shim.command = kind.commands[0].encode()
@@ -91,7 +91,7 @@ class Rig:
 
     def buffer_array(self, count: int) -> Any:
         """VkBuffers without memory."""
-        # Otherwise the holes that one contender left in the heap would scatter these objects.
+        # Trim the heap first, or the holes that one contender left would scatter these objects.
         if count > 1:
             self.native.trim_heap()
         info = vk.VkBufferCreateInfo(size=256, usage=vk.VK_BUFFER_USAGE_TRANSFER_DST_BIT)

@@ -13,7 +13,7 @@ class Settings:
     latency_samples: int = 400
     kind_samples: int = 30
     poll_period: float = 0.001
-    unloaded: int = 10_000
+    unloaded: int = 10_000  # The objects that one frame retires, and the most waiting tasks.
     object_bytes: int = 65_536
     frames: int = 40
     frame_period: float = 0.004

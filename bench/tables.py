@@ -59,7 +59,7 @@ TABLES = {
     "latency": Table("Latency from a host signal to the destroy", "Contender", _LATENCY),
     "gpu": Table("Latency from the start of GPU work to the destroy", "Contender", _LATENCY),
     "kinds": Table(
-        "Latency of the five central kinds, main thread busy",
+        "Latency of the five shader kinds, main thread busy",
         "Kind",
         [
             Column("reclaim p50", "reclaim", us),

@@ -144,8 +144,8 @@ async def uploads(rig: Rig) -> Section:
         fills = max(1, round(rig.settings.upload_work / each_fill))
         work = plain.time_work(fills)
     rows = names.PLAIN_UPLOADS, names.AUTO_UPLOADS, names.SKIPPING_UPLOADS
-    for counts, row in rig.interleave(rig.settings.long_rounds, rows):
+    for keep_sample, row in rig.interleave(rig.settings.long_rounds, rows):
         with _open(row, rig) as uploader:
             samples = uploader.run(fills)
-        section.add(row, **({**samples, "work": work} if counts else {}))
+        section.add(row, **({**samples, "work": work} if keep_sample else {}))
     return section

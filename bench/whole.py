@@ -23,10 +23,10 @@ async def start_up(rig: Rig) -> Section:
     with tempfile.TemporaryDirectory() as folder:
         # The warm-up round fills this cache, for both alike.
         variables = {"PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
-        for counts, way in rig.interleave(3 * rig.settings.rounds, _WAYS):
+        for keep_sample, way in rig.interleave(3 * rig.settings.rounds, _WAYS):
             start = clock()
             _run(way, _ONLY_IMPORT, **variables)
-            if counts:
+            if keep_sample:
                 section.add(names.ONLY_IMPORT, **{way: clock() - start})
     return section
 
@@ -48,10 +48,10 @@ async def outside(rig: Rig) -> Section:
         names.with_arrays(library, arrays): {} for library in working for arrays in names.ARRAYS
     }
     turns = itertools.product(working, _WAYS)
-    for counts, (library, way) in rig.interleave(rig.settings.long_rounds, turns):
-        count = rig.settings.auto_calls if counts else 1
+    for keep_sample, (library, way) in rig.interleave(rig.settings.long_rounds, turns):
+        count = rig.settings.auto_calls if keep_sample else 1
         for arrays, seconds in _time_operations(rig, library, way, count).items():
-            if counts:
+            if keep_sample:
                 section.add(names.with_arrays(library, arrays), **{way: seconds})
     return section
 

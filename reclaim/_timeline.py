@@ -151,7 +151,7 @@ class Point(PointBase):
             self._confirm()
             return
         lane, waits = self.timeline._lane, self.timeline._runtime.waits
-        has_many_waiters = waits.threaded and lane.awaiters >= _MOST_THREADS_IN_DRIVER
+        has_many_waiters = waits.threaded and lane.wait_count >= _MOST_THREADS_IN_DRIVER
         block_until = None if lane.source == Source.HOST or has_many_waiters else deadline
         steps = functools.partial(self._steps, block_until=block_until)
         if not waits.block(steps, deadline - time.monotonic()):

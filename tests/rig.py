@@ -32,20 +32,20 @@ for _loop in ("trio", "asyncio"):
 
 
 class OnTestDriver(MultiQueueDevice):
-    """A device of the driver in tests/drivers. Opening its gates also releases held queues."""
+    """A device of the driver in tests/drivers. Opening its gates also opens those in the driver."""
 
     def __init__(self, driver, **options):
-        self._driver, self._holds = driver, []
+        self._driver, self._driver_gates = driver, []
         super().__init__(**options)
 
-    def hold_in_driver(self, queue):
-        """As `hold`, but inside the driver, with no semaphore."""
-        self._holds.append(drivers.Hold(queue, self._driver))
-        return self._holds[-1]
+    def gate_in_driver(self, queue):
+        """As `gate_queue`, but inside the driver, with no semaphore."""
+        self._driver_gates.append(drivers.DriverGate(queue, self._driver))
+        return self._driver_gates[-1]
 
     def _open_gates(self):
-        for hold in self._holds:
-            hold.open()
+        for gate in self._driver_gates:
+            gate.open()
         super()._open_gates()
 
 
@@ -115,7 +115,7 @@ class Rig:
     def queue(self):
         return self.reclaimer.queue(self.gpu.queue, family=self.gpu.queue_family)
 
-    def hold_queue(self):
+    def gate_queue(self):
         """Keep all later submits in flight, until the gate that it returns is opened."""
         gate = self.gpu.gate()
         self.gpu.submit(gate=gate)

@@ -35,30 +35,30 @@ def test_there_are_five_queues_in_three_families(gpu):
     assert [family.flags & 0b111 for family in gpu.families] == [0b111, 0b110, 0b100]
 
 
-@pytest.mark.parametrize("way", ["hold", "hold_in_driver"])
+@pytest.mark.parametrize("way", ["gate_queue", "gate_in_driver"])
 def test_a_held_queue_delays_no_other(gpu, way):
-    for held in gpu.queues:
-        earlier = submit(gpu, held)
-        hold = getattr(gpu, way)(held.handle)
+    for gated in gpu.queues:
+        earlier = submit(gpu, gated)
+        gate = getattr(gpu, way)(gated.handle)
         fences = [submit(gpu, queue) for queue in gpu.queues]
         for queue, fence in zip(gpu.queues, fences, strict=True):
-            assert queue is held or is_signalled(gpu, fence, NANOSECONDS)
+            assert queue is gated or is_signalled(gpu, fence, NANOSECONDS)
         assert is_signalled(gpu, earlier, NANOSECONDS)
-        late = fences[gpu.queues.index(held)]
+        late = fences[gpu.queues.index(gated)]
         assert not is_signalled(gpu, late)
-        hold.open()
+        gate.open()
         assert is_signalled(gpu, late, NANOSECONDS)
 
 
 def test_a_binary_semaphore_makes_one_queue_wait_for_another(gpu):
     first, second, third = gpu.queues[::2]
     semaphore = vk.vkCreateSemaphore(gpu.device, vk.VkSemaphoreCreateInfo(), None)
-    hold = gpu.hold_in_driver(first.handle)
+    gate = gpu.gate_in_driver(first.handle)
     submit(gpu, first, pSignalSemaphores=[semaphore])
     waiting = submit(gpu, second, pWaitSemaphores=[semaphore], pWaitDstStageMask=[EVERYTHING])
     assert is_signalled(gpu, submit(gpu, third), NANOSECONDS)
     assert not is_signalled(gpu, waiting)
-    hold.open()
+    gate.open()
     assert is_signalled(gpu, waiting, NANOSECONDS)
     vk.vkDestroySemaphore(gpu.device, semaphore, None)
 
@@ -83,11 +83,11 @@ def test_the_layer_sees_an_early_reset_on_a_held_queue(multi_queue_gpu):
     [commands] = vk.vkAllocateCommandBuffers(gpu.device, info)
     vk.vkBeginCommandBuffer(commands, vk.VkCommandBufferBeginInfo())
     vk.vkEndCommandBuffer(commands)
-    hold = gpu.hold_in_driver(transfer.handle)
+    gate = gpu.gate_in_driver(transfer.handle)
     fence = submit(gpu, transfer, pCommandBuffers=[commands])
     vk.vkResetCommandPool(gpu.device, pool, 0)  # As wrong as a destroy, and harmless while empty.
     assert take_messages(gpu, "VUID-vkResetCommandPool-commandPool-00040")
-    hold.open()
+    gate.open()
     assert is_signalled(gpu, fence, NANOSECONDS)
     vk.vkDestroyCommandPool(gpu.device, pool, None)
 
@@ -139,10 +139,10 @@ class Plain:
         vk.lib.vkGetSemaphoreCounterValue(self.device, timeline, value)
         return value[0]
 
-    def hold(self, line, queue=None):
-        hold = drivers.Hold(queue or self.queue, self.driver, binds=line == "binds")
-        self.openers.append(hold.open)
-        return hold
+    def gate(self, line, queue=None):
+        gate = drivers.DriverGate(queue or self.queue, self.driver, binds=line == "binds")
+        self.openers.append(gate.open)
+        return gate
 
     def give(self, line, *batches, queue=None):
         """Returns the fence."""
@@ -206,14 +206,14 @@ OTHER = {"binds": "submits", "submits": "binds"}
 @pytest.mark.parametrize("batch_count", [0, 1, 3])
 def test_a_hold_of_binds_or_submits_leaves_the_other_free(plain, line, batch_count):
     earlier = plain.give(line, batch(line))
-    hold = plain.hold(line)
-    held = plain.give(line, *[batch(line)] * batch_count)
+    gate = plain.gate(line)
+    gated = plain.give(line, *[batch(line)] * batch_count)
     free = plain.give(OTHER[line], *[batch(OTHER[line])] * batch_count)
     assert is_signalled(plain, free, NANOSECONDS)
     assert is_signalled(plain, earlier, NANOSECONDS)
-    assert not is_signalled(plain, held)
-    hold.open()
-    assert is_signalled(plain, held, NANOSECONDS)
+    assert not is_signalled(plain, gated)
+    gate.open()
+    assert is_signalled(plain, gated, NANOSECONDS)
 
 
 @each_line
@@ -221,13 +221,13 @@ def test_a_hold_of_binds_or_submits_leaves_the_other_free(plain, line, batch_cou
 def test_a_semaphore_orders_binds_and_submits(plain, line, kind):
     binary = plain.create("Semaphore", vk.VkSemaphoreCreateInfo())
     link = {binary if kind == "binary" else plain.timeline(): 1}
-    hold = plain.hold(line)
+    gate = plain.gate(line)
     plain.give(line, batch(line, signals=link))
     waiting = plain.give(OTHER[line], batch(OTHER[line], waits=link))
     elsewhere = plain.give(OTHER[line], queue=plain.get_queue(0, 1))
     assert is_signalled(plain, elsewhere, NANOSECONDS)
     assert not is_signalled(plain, waiting)
-    hold.open()
+    gate.open()
     assert is_signalled(plain, waiting, NANOSECONDS)
 
 
@@ -254,11 +254,11 @@ def test_a_bind_of_memory_is_held_and_then_signals(plain):
     plain.cleanup.callback(vk.vkFreeMemory, plain.device, memory, None)
     pages = [vk.VkSparseMemoryBind(size=size, memory=memory)]
     binds = [vk.VkSparseBufferMemoryBindInfo(buffer=buffer, pBinds=pages)]
-    hold = plain.hold("binds")
+    gate = plain.gate("binds")
     fence = plain.give("binds", batch("binds", signals={bound: 5}, pBufferBinds=binds))
     assert is_signalled(plain, plain.give("submits"), NANOSECONDS)
     assert plain.counter(bound) == 0
-    hold.open()
+    gate.open()
     assert is_signalled(plain, fence, NANOSECONDS)
     assert plain.counter(bound) == 5
 
@@ -266,11 +266,11 @@ def test_a_bind_of_memory_is_held_and_then_signals(plain):
 @each_line
 @each_scope
 def test_an_idle_wait_covers_binds_and_submits(plain, line, scope):
-    hold = plain.hold(line)
+    gate = plain.gate(line)
     fence = plain.give(line, batch(line))
     assert not drivers.has_idle_wait(plain.queue, 0, plain.driver)
     waiting = plain.begin_idle_wait(scope)
-    hold.open()
+    gate.open()
     outcome(waiting)
     assert is_signalled(plain, fence)
     assert not drivers.has_idle_wait(plain.queue, 0, plain.driver)
@@ -290,7 +290,7 @@ def test_destroying_what_held_work_names_aborts(use_driver, monkeypatch, line, r
         gpu = HeadlessDevice(validation=False)
         fence = vk.vkCreateFence(gpu.device, vk.VkFenceCreateInfo(), None)
         semaphore = vk.vkCreateSemaphore(gpu.device, vk.VkSemaphoreCreateInfo(), None)
-        drivers.Hold(gpu.queue, binds={line == "bind"})
+        drivers.DriverGate(gpu.queue, binds={line == "bind"})
         if {role == "wait"}:
             vk.vkQueueSubmit(gpu.queue, 1, vk.VkSubmitInfo(pSignalSemaphores=[semaphore]), None)
             vk.vkQueueSubmit(gpu.queue, 0, None, fence)
@@ -323,24 +323,24 @@ def test_a_queue_is_found_only_by_the_flags_it_was_created_with(make_plain):
 @each_scope
 def test_an_internally_synchronized_queue_takes_a_submit_during_an_idle_wait(make_plain, scope):
     plain = make_plain([INTERNALLY_SYNCHRONIZED] * 2)
-    hold = plain.hold("binds")
+    gate = plain.gate("binds")
     waiting = plain.begin_idle_wait(scope)
     assert is_signalled(plain, outcome(in_thread(plain.give, "submits")), NANOSECONDS)
     assert not waiting.done()
-    hold.open()
+    gate.open()
     outcome(waiting)
 
 
 @each_scope
 def test_an_idle_wait_leaves_out_what_is_submitted_after_it_began(make_plain, scope):
     plain = make_plain([INTERNALLY_SYNCHRONIZED] * 2)
-    hold = plain.hold("submits")
+    gate = plain.gate("submits")
     earlier = plain.give("submits")
     waiting = plain.begin_idle_wait(scope)
     later = []
     for queue in plain.queue, plain.get_queue(INTERNALLY_SYNCHRONIZED, 1):
-        plain.hold("submits", queue)
+        plain.gate("submits", queue)
         later.append(plain.give("submits", queue=queue))
-    hold.open()
+    gate.open()
     outcome(waiting)
     assert [is_signalled(plain, fence) for fence in (earlier, *later)] == [True, False, False]

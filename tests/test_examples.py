@@ -53,7 +53,7 @@ async def test_the_jobs_are_right_beside_swaps_and_time_outs(
 
 async def test_a_job_that_times_out_in_flight_keeps_its_objects_and_shader(gpu, spy, loop):
     async with open_squarer(gpu, spy, loop) as (rig, _, squarer):
-        gate, first = rig.hold_queue(), squarer.shader
+        gate, first = rig.gate_queue(), squarer.shader
         async with anyio.create_task_group() as group:
             group.start_soon(load("squarer").checked_job, squarer, 1)
             await anyio.to_thread.run_sync(spy.wait_for, lambda: squarer.queue.last.value)

@@ -11,10 +11,10 @@ from reclaim._workloads import everyday
 WITHOUT_VALIDATION = {"latency"}  # Users run without the layer, which would add to the figures.
 
 CHECKS: dict[str, Callable[[Context], None]] = {
-    "pipelines and shader modules": partial(kinds.check_central, Kind.PIPELINE),
-    "shader objects": partial(kinds.check_central, Kind.SHADER_EXT),
-    "execution sets": partial(kinds.check_central, Kind.INDIRECT_EXECUTION_SET_EXT),
-    "validation caches": partial(kinds.check_central, Kind.VALIDATION_CACHE_EXT),
+    "pipelines and shader modules": partial(kinds.check_shader_kind, Kind.PIPELINE),
+    "shader objects": partial(kinds.check_shader_kind, Kind.SHADER_EXT),
+    "execution sets": partial(kinds.check_shader_kind, Kind.INDIRECT_EXECUTION_SET_EXT),
+    "validation caches": partial(kinds.check_shader_kind, Kind.VALIDATION_CACHE_EXT),
     "buffers and memory": partial(kinds.check_everyday, everyday.copy_buffer),
     "images, views and samplers": partial(kinds.check_everyday, everyday.sample_image),
     "descriptor pools and sets": partial(kinds.check_everyday, everyday.dispatch_with_set),

@@ -11,7 +11,7 @@ _MOMENT = 0.05
 def check_close(context: Context) -> None:
     audit = context.audit
     reclaimer = context.open_reclaimer(shutdown_timeout=_MOMENT)
-    with audit.queue_held():
+    with audit.queue_gated():
         job = context.submit(reclaimer, context.queue(reclaimer))
         retire(job.used)
         context.destroy_what_is_due(reclaimer)
@@ -27,7 +27,7 @@ def check_close(context: Context) -> None:
     audit.expect_destroyed([*job.used, job.result.resource], "by a second close")
 
     reclaimer = context.open_reclaimer()
-    with audit.queue_held() as gate:
+    with audit.queue_gated() as gate:
         job = context.submit(reclaimer, context.queue(reclaimer))  # Its objects are still live.
         opener = threading.Timer(_MOMENT, gate.open)
         opener.start()

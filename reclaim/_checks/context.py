@@ -53,7 +53,7 @@ class Context:
         self.audit = audit
         self.patience = patience
         self.cleanup = cleanup
-        """Runs once a failure has been reported, since after one a `close` may hang or crash."""
+        """Runs last, once any failure is reported, since a `close` may then hang or crash."""
         self.config = Config(stall_after=10 * patience, shutdown_timeout=patience)
         self.figures: dict[str, Any] = {}
 
@@ -85,10 +85,10 @@ class Context:
         return Submission(self.audit, work, objects.created, result)
 
     @contextlib.contextmanager
-    def held(self, reclaimer: Reclaimer, which: DeviceQueue | None = None) -> Iterator[Queue]:
+    def gated(self, reclaimer: Reclaimer, which: DeviceQueue | None = None) -> Iterator[Queue]:
         """Keep the queue's new work in flight until the `with` statement ends."""
         queue = self.queue(reclaimer, which)
-        with self.audit.queue_held(which and which.handle):
+        with self.audit.queue_gated(which and which.handle):
             yield queue
             self.destroy_what_is_due(reclaimer)
             # After a wrong destroy, the audit has opened the gate itself.

@@ -46,7 +46,7 @@ async def _run_jobs(context: Context, ends_within: EndsWithin) -> None:
     resolver = audit.spy.get_device_proc_addr
     async with open_reclaimer(device, context.config, get_device_proc_addr=resolver) as reclaimer:
         for _ in range(_ROUNDS):
-            with audit.queue_held() as gate:
+            with audit.queue_gated() as gate:
                 job = context.submit(reclaimer, context.queue(reclaimer))
                 retire(job.used)
                 context.destroy_what_is_due(reclaimer)

@@ -13,14 +13,14 @@ _SWAPS = 3
 _POOLS = Kind.COMMAND_POOL, Kind.DESCRIPTOR_POOL
 
 
-def check_central(kind: Kind, context: Context) -> None:
+def check_shader_kind(kind: Kind, context: Context) -> None:
     compute = context.cleanup.enter_context(Compute(context.gpu))
     if reason := compute.missing(kind):
         origin = ", from the validation layer" if kind is Kind.VALIDATION_CACHE_EXT else ""
         raise SkippedError(reason + origin)
     reclaimer = context.open_reclaimer()
     swapper = Swapper(reclaimer, context.gpu, compute, context.audit, [kind])
-    with context.held(reclaimer):
+    with context.gated(reclaimer):
         jobs = [job for _ in range(_SWAPS) for job in swapper.swap()]
         swapper.retire_current()
     for job in jobs:
@@ -33,7 +33,7 @@ def check_everyday(workload: everyday.Workload, context: Context) -> None:
     reclaimer = context.open_reclaimer()
     # A child is freed into a pool that stays, and goes with a pool that is retired.
     for pools_stay in True, False:
-        with context.held(reclaimer) as queue:
+        with context.gated(reclaimer) as queue:
             # Two, so that a command pool that the queue reuses too soon spoils the first result.
             jobs = [context.submit(reclaimer, queue, workload) for _ in range(2)]
             used = [each for job in jobs for each in job.used]
@@ -66,7 +66,7 @@ def check_fences(context: Context) -> None:
     objects = context.objects(reclaimer)
     fence, buffer = objects.create("Fence"), objects.buffer(bytes(4))
     handle = fence.handle
-    with context.audit.queue_held():
+    with context.audit.queue_gated():
         gpu.submit(fence=handle)
         for resource in objects.created:
             context.audit.note_used(
@@ -101,7 +101,7 @@ def check_allocators(context: Context) -> None:
     counting = [CountingAllocator(), CountingAllocator()]
     allocators: list[Any] = [*counting, None]
     buffers = []
-    with context.held(reclaimer) as queue:
+    with context.gated(reclaimer) as queue:
         done = queue.submit([])
         for allocator in allocators * 10:
             handle = context.gpu.create_buffer(allocator=allocator)

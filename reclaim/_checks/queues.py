@@ -1,4 +1,4 @@
-"""Every queue runs work, and a queue that is held back delays only its own objects."""
+"""Every queue runs work, and a queue that is behind a gate delays only its own objects."""
 
 from reclaim import Point, Reclaimer, Resource
 from reclaim._checks.context import Context, SkippedError, Submission, retire
@@ -9,7 +9,7 @@ from reclaim._workloads.device import DeviceQueue
 def check_every_queue(context: Context) -> None:
     reclaimer = context.open_reclaimer()
     for which in context.gpu.queues:
-        with context.held(reclaimer, which):
+        with context.gated(reclaimer, which):
             job = _submit(context, reclaimer, which)
             retire(job.used)
         context.wait(job.work.done)
@@ -21,18 +21,18 @@ def check_independence(context: Context) -> None:
     if len(context.gpu.queues) < 2:
         raise SkippedError("the device has one queue")
     reclaimer = context.open_reclaimer()
-    for held in context.gpu.queues:
+    for gated in context.gpu.queues:
         shared = context.objects(reclaimer).buffer(bytes(4))
-        with context.held(reclaimer, held):
-            slow = _submit(context, reclaimer, held)
+        with context.gated(reclaimer, gated):
+            slow = _submit(context, reclaimer, gated)
             retire(slow.used)
             _use(context, shared.resource, slow.work.done)
             for other in context.gpu.queues:
-                if other is not held:
+                if other is not gated:
                     _use(
                         context,
                         shared.resource,
-                        _run_on_other_queue(context, reclaimer, other, held),
+                        _run_on_other_queue(context, reclaimer, other, gated),
                     )
             retire([shared.resource, shared.memory])
         context.wait(slow.work.done)
@@ -41,21 +41,22 @@ def check_independence(context: Context) -> None:
 
 
 def _run_on_other_queue(
-    context: Context, reclaimer: Reclaimer, which: DeviceQueue, held: DeviceQueue
+    context: Context, reclaimer: Reclaimer, which: DeviceQueue, gated: DeviceQueue
 ) -> Point:
     job = _submit(context, reclaimer, which)
-    retire(job.used, job.work.done)  # Without `after`, they would wait for the held block too.
+    # Without `after`, they would wait for the gated queue's submit too.
+    retire(job.used, job.work.done)
     try:
         context.wait(job.work.done)
     except TimeoutError:
-        raise TimeoutError(f"{which.name} did not run while {held.name} was held") from None
+        raise TimeoutError(f"{which.name} did not run while {gated.name} was held") from None
     job.finish()
 
     def are_destroyed() -> bool:
-        reclaimer.collect()  # Not a drain, which would wait for the held queue's objects too.
+        reclaimer.collect()  # Not a drain, which would wait for the gated queue's objects too.
         return all(context.audit.life(each).ended.is_set() for each in job.used)
 
-    context.wait_until(are_destroyed, f"objects of {which.name} waited for {held.name}")
+    context.wait_until(are_destroyed, f"objects of {which.name} waited for {gated.name}")
     return job.work.done
 
 

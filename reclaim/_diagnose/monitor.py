@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 from reclaim._core import EngineRef, NotifierRef, Topic, WaitRef, may_be_stalled
 from reclaim._diagnose.explain import Obstacle, cause_of, explain_backlog
 from reclaim._diagnose.log import log, log_unrecorded_use, print_error
-from reclaim._diagnose.waiters import Waiters, group_waiters
+from reclaim._diagnose.waiters import WaitGroup, group_waiters
 from reclaim._stack import mark_as_finalizer_thread
 from reclaim._waits.steps import BACKLOG, PROGRESS
 
@@ -35,7 +35,7 @@ _Key: TypeAlias = tuple[str, str | None]  # The `why` of a stall, and the name o
 
 class _Stall(NamedTuple):
     obstacle: Obstacle | None
-    waiters: list[Waiters]
+    waiters: list[WaitGroup]
 
 
 class _BackOff:
@@ -147,7 +147,7 @@ class Monitor:
             _log_stall(key[0], *stalled[key])
 
 
-def _log_stall(why: str, obstacle: Obstacle | None, waiters: list[Waiters]) -> None:
+def _log_stall(why: str, obstacle: Obstacle | None, waiters: list[WaitGroup]) -> None:
     point = obstacle or waiters[0].point
     fields: dict[str, object] = {}
     if why == "timeline" and point is not None:

@@ -17,7 +17,7 @@ _CALLS = {
 }
 
 
-class Waiters(NamedTuple):
+class WaitGroup(NamedTuple):
     """A group of threads and tasks that wait in the same call, and on the same timeline if any."""
 
     call: str
@@ -32,7 +32,7 @@ class Waiters(NamedTuple):
         return f"{self.who} in {self.call} (for {self.age:.3g} s): {self.cause}"
 
 
-def group_waiters(engine: EngineRef, stuck_for: float = 0.0) -> list[Waiters]:
+def group_waiters(engine: EngineRef, stuck_for: float = 0.0) -> list[WaitGroup]:
     """Oldest first. With `stuck_for`, only those that have seen no progress for that long."""
     groups: dict[tuple[Goal, LaneRef | None], list[WaitRef]] = collections.defaultdict(list)
     for wait in engine.waits(stuck_for):
@@ -42,7 +42,7 @@ def group_waiters(engine: EngineRef, stuck_for: float = 0.0) -> list[Waiters]:
         values = [wait.value for wait in waits]
         point = None if lane is None else point_to_blame(lane, min(values), max(values))
         cause = _cause(engine, goal, waits) if point is None else str(point)
-        found.append(Waiters(_CALLS[goal], len(waits), _who(waits), waits[0].age, cause, point))
+        found.append(WaitGroup(_CALLS[goal], len(waits), _who(waits), waits[0].age, cause, point))
     return found
 
 

@@ -82,9 +82,9 @@ class Audit:
         return self._gpu.counter(point.timeline.semaphore) >= point.value
 
     @contextlib.contextmanager
-    def queue_held(self, queue: Any = None) -> Iterator[Gate]:
+    def queue_gated(self, queue: Any = None) -> Iterator[Gate]:
         """Keep what is submitted to this VkQueue in flight, until the `with` statement ends."""
-        gate = self._gpu.hold(queue or self._gpu.queue)
+        gate = self._gpu.gate_queue(queue or self._gpu.queue)
         try:
             yield gate
         finally:

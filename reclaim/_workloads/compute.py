@@ -15,7 +15,8 @@ from reclaim._workloads import generated_commands as generated
 from reclaim.testing._binding import address, vk
 from reclaim.testing._device import HeadlessDevice
 
-FIVE_KINDS = (
+# The kinds that a program replaces when it reloads a shader.
+SHADER_KINDS = (
     Kind.PIPELINE,
     Kind.SHADER_EXT,
     Kind.INDIRECT_EXECUTION_SET_EXT,

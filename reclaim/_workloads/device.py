@@ -46,7 +46,7 @@ class MultiQueueDevice(HeadlessDevice):
             for (family, index), handle in self._queues.items()
         ]
 
-    def hold(self, queue: Any) -> Gate:
+    def gate_queue(self, queue: Any) -> Gate:
         """Keep all later work of this VkQueue in flight, until the gate is opened."""
         gate = self.gate()
         self._submit_to(queue, gate=gate)

@@ -56,7 +56,10 @@ def copy_with_fence(objects: Objects, queue: Queue, result: Buffer) -> Work:
 
 
 def copy_with_semaphores(objects: Objects, queue: Queue, result: Buffer) -> Work:
-    """It waits for no binary semaphore, which is invalid while the signal is behind a gate."""
+    """Waits on a timeline semaphore, and signals a binary one.
+
+    A wait on the binary one would be invalid while its signal is behind a gate.
+    """
     binary = objects.create("Semaphore")
     reached = vk.VkSemaphoreTypeCreateInfo(
         semaphoreType=vk.VK_SEMAPHORE_TYPE_TIMELINE, initialValue=1

@@ -16,7 +16,7 @@ from typing import IO, Any, Self
 from reclaim._version import VERSION
 
 TIME_LIMIT = 20.0  # For one check. One of its waits may take half of that.
-TIME_TO_BEGIN_ALL = 35.0  # So that the last check ends within a minute.
+LATEST_START = 35.0  # No check starts later than this, so that a run ends within a minute.
 _TIME_TO_END = 3.0  # For a worker that is past its limit, or has been killed.
 _INTERRUPT_INTERVAL = 0.1  # On Windows, Ctrl-C does not end a wait for a lock.
 _MOST_PROBLEMS = 20
@@ -88,7 +88,7 @@ class _Run:
         self.report = Report()
         self.reason_to_stop: str | None = None
         self._on_begin = on_begin
-        self._deadline = time.monotonic() + TIME_TO_BEGIN_ALL
+        self._deadline = time.monotonic() + LATEST_START
         self._current: Result | None = None
         self._began_at = 0.0
 
@@ -124,7 +124,7 @@ class _Run:
             case "error", _:
                 self.reason_to_stop = event["text"]
             case "begin", _ if time.monotonic() > self._deadline:
-                self.reason_to_stop = f"the earlier checks took over {TIME_TO_BEGIN_ALL:g} s"
+                self.reason_to_stop = f"the earlier checks took over {LATEST_START:g} s"
             case "begin", _:
                 self._on_begin(len(self.report.checks), event["name"])
                 self._current, self._began_at = Result(event["name"]), time.monotonic()

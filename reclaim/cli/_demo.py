@@ -8,7 +8,7 @@ import trio
 
 from reclaim import Config, Kind, Reclaimer, Statistics, open_reclaimer
 from reclaim._workloads.audit import Audit
-from reclaim._workloads.compute import FIVE_KINDS, Compute
+from reclaim._workloads.compute import SHADER_KINDS, Compute
 from reclaim._workloads.device import MultiQueueDevice
 from reclaim._workloads.swapping import Submitted, Swapper
 from reclaim.testing._instance import VALIDATION_LAYER, has_validation_layer
@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace) -> int:
     ):
         print(f"Device: {gpu.name}")
         print(f"Validation: {'on' if validation else f'off, {VALIDATION_LAYER} is not installed'}")
-        missing = {kind: compute.missing(kind) for kind in FIVE_KINDS}
+        missing = {kind: compute.missing(kind) for kind in SHADER_KINDS}
         audit = Audit(gpu)
         reclaimer = trio.run(_run_job, gpu, compute, audit, config)
     statistics = reclaimer.statistics()
@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
         (kind.type_name, missing[kind])
         if missing[kind]
         else _figures(kind, audit, statistics, gpu.messages if validation else None)
-        for kind in FIVE_KINDS
+        for kind in SHADER_KINDS
     ]
     _print_table([*_HEADINGS, *rows])
     print("\nLatency runs from due to destroyed, and includes the demo's checks of each call.")
@@ -71,14 +71,14 @@ async def _run_job(
         await job.done.wait()
         job.note_result(audit)
 
-    kinds = [kind for kind in FIVE_KINDS if not compute.missing(kind)]
+    kinds = [kind for kind in SHADER_KINDS if not compute.missing(kind)]
     resolver = audit.spy.get_device_proc_addr
     async with open_reclaimer(gpu.device, config, get_device_proc_addr=resolver) as reclaimer:
         swapper = Swapper(reclaimer, gpu, compute, audit, kinds)
         for _ in range(_ROUNDS):
             async with trio.open_nursery() as nursery:
                 # The jobs are so small that only a gate makes sure they are still in flight.
-                with audit.queue_held():
+                with audit.queue_gated():
                     for _ in range(_SWAPS_PER_ROUND):
                         for job in swapper.swap():
                             nursery.start_soon(check_result, job)

@@ -46,7 +46,7 @@ def layers() -> list[Layer]:
 
 def devices(choice: int | str | None) -> list[Device]:
     """All devices, or the chosen one. It is a ReclaimError if there is none."""
-    # The layer provides the validation cache.
+    # VK_EXT_validation_cache comes from the validation layer, and not from the driver.
     instance = Instance(validation=has_validation_layer(), version=(1, 3), presentation=False)
     try:
         chosen = instance.pick_device(choice)

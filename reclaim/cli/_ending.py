@@ -36,7 +36,8 @@ def report_at_the_end(summary: Callable[[int], str]) -> Outcome:
 
 def _count_workers(outcome: Outcome) -> None:
     if process := getattr(sys.modules.get("multiprocessing.process"), "BaseProcess", None):
-        # Each is named for its number: "BaseProcess-3".
+        # multiprocessing numbers its process objects. So make one more, and read from its name,
+        # such as "BaseProcess-3", how many came before.
         outcome.workers = int(process().name.rpartition("-")[2].rpartition(":")[2]) - 1
 
 

@@ -41,7 +41,7 @@ class Gate:
 
 
 class HeadlessDevice:
-    """An instance, a device and one queue, for tests. A context manager that closes.
+    """An instance, a device and one queue, for tests. Leaving a `with` block calls `close`.
 
     `device` is an index or part of a name. With `timeline_semaphores=False` this is a plain
     Vulkan 1.0 device. `presentation=True` adds a headless `surface` and the swapchain extensions,

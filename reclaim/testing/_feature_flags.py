@@ -19,7 +19,8 @@ _FEATURE_STRUCT = re.compile(r"VkPhysicalDevice\w+Features[A-Z]*")
 # Each flag of these two is also in a struct of its own, which older devices know as well.
 _NOT_NEEDED = "VkPhysicalDeviceVulkan11Features", "VkPhysicalDeviceVulkan13Features"
 
-# The binding lacks some feature structs. All have this shape, with fewer flags.
+# The binding lacks some feature structs. Each is sType, pNext and fewer than 64 flags, so this one
+# stands in for any of them.
 _ffi = cffi.FFI()
 _ffi.cdef("typedef struct { int32_t sType; void *pNext; uint32_t flags[64]; } Features;")
 

@@ -113,7 +113,10 @@ def pytest_runtest_makereport(
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_teardown(item: pytest.Item) -> None:
-    """A reported error keeps the test's variables, and a view among them would fail a `close`."""
+    """Clear the local variables in a failed test's traceback.
+
+    A memoryview of mapped memory among them would make `close` raise.
+    """
     if _ERROR not in item.stash:
         return
     error = item.stash[_ERROR]

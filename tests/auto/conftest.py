@@ -37,7 +37,7 @@ class WatchedApp(App):
     def on_message(self, message):
         pass
 
-    def hold_queue(self):
+    def gate_queue(self):
         """Keep every later submit in flight until `open_gate`."""
         if self._gate is None:
             timeline = auto.VkSemaphoreTypeCreateInfo(semaphoreType=auto.VK_SEMAPHORE_TYPE_TIMELINE)

@@ -56,7 +56,7 @@ class GatedApp(App):
             self.opened, self.real_waits = self.due, self.real_waits + 1
             self.signal(self.gate, self.opened, vulkan)
 
-    def hold(self, commands=None, fence=None, wait=(), signal=(), queue=None):
+    def send_gated(self, commands=None, fence=None, wait=(), signal=(), queue=None):
         """Submit behind the gate. `wait` and `signal` are pairs of a semaphore and a value."""
         self.send(wait=[(self.gate, self.due + 1)], queue=queue, vk=vulkan)
         self.send(commands, fence, wait, signal, queue)
@@ -95,7 +95,7 @@ class GatedApp(App):
     def run(self, write, **options):
         """The tutorial's one-shot submit."""
         commands = self.record(write, **options)
-        self.hold(commands)
+        self.send_gated(commands)
         self.wait_idle()
         return commands
 
@@ -156,7 +156,7 @@ def maps_the_result(app, vk):
 def maps_after_a_device_wait_and_destroys(app, vk):
     buffer, memory = app.buffer()
     commands = app.record(app.filling(buffer))
-    app.hold(commands)
+    app.send_gated(commands)
     app.wait_idle(device=True)
     vk.vkFreeCommandBuffers(app.device, app.pool, 1, [commands])
     vk.vkDestroyBuffer(app.device, buffer, None)
@@ -174,7 +174,7 @@ def maps_what_a_descriptor_reaches(app, vk):
 def maps_what_later_work_also_reads(app, vk):
     (buffer, memory), (other, _) = app.buffer(), app.buffer()
     app.run(app.filling(buffer))
-    app.hold(app.record(lambda commands: app.copy(commands, buffer, other)))
+    app.send_gated(app.record(lambda commands: app.copy(commands, buffer, other)))
     return app.read(memory)
 
 
@@ -199,7 +199,7 @@ def reads_a_lasting_mapping(app, vk):
 def writes_a_lasting_mapping(app, vk):
     (staging, staged), (target, memory) = app.buffer([1, 2, 3, 4]), app.buffer()
     commands = app.record(lambda commands: app.copy(commands, staging, target))
-    app.hold(commands)
+    app.send_gated(commands)
     mapped = app.map(staged)  # Only after the submit.
     app.wait_idle()
     mapped[:] = bytes(SIZE)
@@ -228,7 +228,7 @@ def reads_what_unseen_commands_wrote(app, vk):
     app.vk = vulkan
     commands = app.record(app.filling(buffer))
     app.vk = vk
-    app.hold(commands)
+    app.send_gated(commands)
     app.wait_idle()
     return app.read(memory)
 
@@ -356,7 +356,7 @@ def resets_its_descriptor_pool(app, vk):
 @way
 def polls_its_fence(app, vk):
     fence = app.fence()
-    app.hold(fence=fence)
+    app.send_gated(fence=fence)
     app.wait_idle()
     return status(vk.vkGetFenceStatus, app.device, fence)
 
@@ -364,7 +364,7 @@ def polls_its_fence(app, vk):
 @way
 def resets_its_fence(app, vk):
     fence = app.fence()
-    app.hold(fence=fence)
+    app.send_gated(fence=fence)
     app.wait_idle()
     vk.vkResetFences(app.device, 1, [fence])
     app.finish()
@@ -390,7 +390,7 @@ def sets_an_event_that_the_work_resets(app, vk):
 @way
 def reads_its_semaphore(app, vk):
     semaphore = app.timeline()
-    app.hold(signal=[(semaphore, 5)])
+    app.send_gated(signal=[(semaphore, 5)])
     app.wait_idle()
     return vk.vkGetSemaphoreCounterValue(app.device, semaphore)
 
@@ -398,7 +398,7 @@ def reads_its_semaphore(app, vk):
 @way
 def signals_past_its_work(app, vk):
     semaphore = app.timeline(initial=4)
-    app.hold(wait=[(semaphore, 4)], signal=[(semaphore, 5)])
+    app.send_gated(wait=[(semaphore, 4)], signal=[(semaphore, 5)])
     app.wait_idle()
     app.signal(semaphore, 6)
     return vk.vkGetSemaphoreCounterValue(app.device, semaphore)

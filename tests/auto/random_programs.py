@@ -427,7 +427,7 @@ class SeveralQueuesProgram(Program):
             signals[binary] = 0
         # Work with no hold runs at once, and so shows if it was not put behind a skipped wait.
         if is_held and not self.has_hung:
-            self.holds.append(hold := drivers.Hold(self.app.queues[queue]))
+            self.holds.append(hold := drivers.DriverGate(self.app.queues[queue]))
         values = vk.VkTimelineSemaphoreSubmitInfo(
             pWaitSemaphoreValues=[*waits.values()] or None,
             pSignalSemaphoreValues=[*signals.values()],

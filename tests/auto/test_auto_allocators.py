@@ -66,7 +66,7 @@ def test_with_nothing_in_flight_the_allocator_is_done_when_the_destroy_returns(a
 def test_a_deferred_destroy_runs_on_the_allocators_thread_with_a_copy_of_it(app, allocator):
     struct = allocator.struct()
     buffer = app.bare_buffer(struct)
-    app.hold_queue()
+    app.gate_queue()
     vk.vkDestroyBuffer(app.device, buffer, struct)
     struct.pfnFree = vk.ffi.NULL
     app.submit()
@@ -80,7 +80,7 @@ def test_a_deferred_destroy_runs_on_the_allocators_thread_with_a_copy_of_it(app,
 @needs_allocator_calls
 def test_an_allocator_of_several_threads_runs_only_in_calls_that_pass_it(app, allocator):
     buffer = app.bare_buffer(allocator.struct())
-    app.hold_queue()
+    app.gate_queue()
     outcome(in_thread(lambda: vk.vkDestroyBuffer(app.device, buffer, allocator.struct())))
     app.settle()
     assert app.destroys(buffer) == [0]
@@ -91,11 +91,11 @@ def test_an_allocator_of_several_threads_runs_only_in_calls_that_pass_it(app, al
 def test_the_devices_allocator_is_never_called_by_another_thread(allocator, make_app):
     app = make_app(allocator=allocator.struct())
     done, pending, leak = app.buffer(), app.buffer(), app.buffer()
-    app.hold_queue()
+    app.gate_queue()
     app.destroy_buffer(*done)
     app.settle()
     assert app.destroys(*done) == [1, 1]
-    app.hold_queue()
+    app.gate_queue()
     app.destroy_buffer(*pending)
     with pytest.raises(ValueError, match="created with an allocator"):
         vk.vkDestroyDevice(app.device, None)
@@ -131,7 +131,7 @@ def test_a_destroy_after_a_fence_wait_is_not_deferred_by_a_lagging_counter(app, 
 def test_another_threads_collect_does_not_call_the_devices_allocator(allocator, make_app):
     app = make_app(allocator=allocator.struct())
     buffer = app.bare_buffer()
-    app.hold_queue()
+    app.gate_queue()
     vk.vkDestroyBuffer(app.device, buffer, None)
     outcome(in_thread(app.settle))
     assert app.count(buffer) == 0
@@ -140,7 +140,7 @@ def test_another_threads_collect_does_not_call_the_devices_allocator(allocator, 
 def test_a_kind_that_the_gpu_never_uses_does_not_wait_behind_its_allocators_backlog(app, allocator):
     buffer = app.bare_buffer(allocator.struct())
     cache = vk.vkCreatePipelineCache(app.device, vk.VkPipelineCacheCreateInfo(), allocator.struct())
-    app.hold_queue()
+    app.gate_queue()
     vk.vkDestroyBuffer(app.device, buffer, allocator.struct())
     vk.vkDestroyPipelineCache(app.device, cache, allocator.struct())
     assert app.destroys(buffer, cache) == [0, 1]
@@ -150,7 +150,7 @@ def test_a_thread_that_allocates_from_a_pool_uses_the_pools_allocator(app, alloc
     pool = vk.vkCreateCommandPool(app.device, vk.VkCommandPoolCreateInfo(), allocator.struct())
     buffer = app.bare_buffer(allocator.struct())
     outcome(in_thread(lambda: app.begin(pool)))
-    app.hold_queue()
+    app.gate_queue()
     vk.vkDestroyBuffer(app.device, buffer, allocator.struct())
     app.settle()
     assert app.destroys(buffer) == [0]
@@ -177,7 +177,7 @@ def test_an_allocation_that_fails_takes_back_memory_from_its_own_allocator(
 ):
     info = vk.VkMemoryAllocateInfo(allocationSize=4096)
     memory = vk.vkAllocateMemory(app.device, info, allocator.struct())
-    app.hold_queue()
+    app.gate_queue()
     vk.vkFreeMemory(app.device, memory, allocator.struct())
     full = vk.VK_ERROR_OUT_OF_DEVICE_MEMORY
     intercept("vkAllocateMemory", lambda *_: None if app.count(memory) else full)

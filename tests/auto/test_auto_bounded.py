@@ -53,7 +53,7 @@ def test_what_may_be_reached_is_kept_up_to_the_cap_and_no_further(make, way, bes
     pieces = [table.reached_by(way, slot, PIECE) for slot in range(40)]
     commands = app.record(table.dispatch, once=False)
     if beside == "a long job":
-        app.hold(commands)
+        app.send_gated(commands)
     for count, piece in enumerate(pieces, 1):
         app.destroy_buffer(*piece)
         assert existing(app) == min(count, 8)
@@ -85,11 +85,11 @@ def test_certain_use_keeps_an_object_past_the_cap(make, state):
     pieces = [table.reached_by("address", 0, PIECE) for _ in range(20)]
     commands = app.record(lambda c: [app.filling(buffer)(c) for buffer, _ in pieces])
     if state == "in flight":
-        app.hold(commands)
+        app.send_gated(commands)
     for piece in pieces:
         app.destroy_buffer(*piece)
     if state == "recorded":
-        app.hold(commands)
+        app.send_gated(commands)
     assert existing(app) == 20
     app.finish()
     assert existing(app) == 0
@@ -103,7 +103,7 @@ def test_a_failed_allocation_takes_it_back_without_waiting(make, spy, intercept,
     piece = table.reached_by(way, 0, PIECE)
     commands = app.record(table.dispatch)
     if beside == "a long job":
-        app.hold(commands)
+        app.send_gated(commands)
         app.due += 1
     app.destroy_buffer(*piece)
     assert existing(app) == 1
@@ -119,8 +119,8 @@ def test_a_job_cannot_use_what_was_created_after_its_submit(make):
     app.vk = vulkan
     unseen = app.record(lambda _: None)
     app.vk = vk
-    app.hold(app.record(table.dispatch))
-    app.hold(unseen)
+    app.send_gated(app.record(table.dispatch))
+    app.send_gated(unseen)
     for _ in range(20):
         app.destroy_buffer(*table.reached_by("address", 0, PIECE))
     app.destroy_buffer(*older)
@@ -135,7 +135,7 @@ def test_an_allocation_does_not_fail_for_good_behind_commands_that_were_not_seen
     app.vk = vulkan
     unseen = app.record(lambda _: None)
     app.vk = vk
-    app.hold(unseen)
+    app.send_gated(unseen)
     app.destroy_buffer(*piece)
     app.state.timeout = 0.01
     intercept("vkAllocateMemory", lambda *_: None if is_freed(spy, piece[1]) else FULL)
@@ -146,15 +146,15 @@ def test_an_allocation_does_not_fail_for_good_behind_commands_that_were_not_seen
 def test_garbage_of_one_queue_does_not_pile_up_behind_another(use_driver, make, spy):
     use_driver("queues")
     app, table = make(families=FIVE_QUEUES)
-    busy = drivers.Hold(app.queues[1])
+    busy = drivers.DriverGate(app.queues[1])
     try:
         app.send(app.record(table.dispatch), queue=app.queues[1])
         for _ in range(40):
             piece, fence = table.reached_by("address", 0, PIECE), app.fence()
-            held = drivers.Hold(app.queue)
+            held = drivers.DriverGate(app.queue)
             app.send(app.record(app.filling(piece[0])), fence)
             app.destroy_buffer(*piece)  # Too early, so it must wait for this work alone.
-            assert address(piece[1]) in app.state.dying[Kind.DEVICE_MEMORY]
+            assert address(piece[1]) in app.state.garbage_by_kind[Kind.DEVICE_MEMORY]
             held.open()
             app.wait(fence)
             vk.vkDestroyFence(app.device, fence, None)
@@ -169,7 +169,7 @@ def test_past_100_000_objects_possible_use_no_longer_counts(make, layer):
         pytest.skip("the layer is slow at this size")
     app, table = make(None)
     buffers = [app.bare_buffer() for _ in range(100_050)]
-    app.hold(app.record(table.dispatch))
+    app.send_gated(app.record(table.dispatch))
     for buffer in buffers:
         vk.vkDestroyBuffer(app.device, buffer, None)
     assert app.state.engine.outstanding == 100_000
@@ -177,7 +177,7 @@ def test_past_100_000_objects_possible_use_no_longer_counts(make, layer):
 
 def test_the_records_of_garbage_that_goes_out_of_turn_are_forgotten(make):
     app, _ = make(SIZE)
-    app.hold()
+    app.send_gated()
     app.destroy_buffer(*app.buffer())
     stuck = app.state.retired
     assert len(stuck) == 2
@@ -212,7 +212,7 @@ def test_to_bind_a_set_that_once_named_an_object_does_not_end_its_possible_use(m
     app, table = make()
     kernel, piece = Kernel(app), table.reached_by("address", 0, PIECE)
     descriptors = kernel.allocate(piece[0])
-    app.hold(app.record(table.dispatch))
+    app.send_gated(app.record(table.dispatch))
     app.destroy_buffer(*piece)
     kernel.update(descriptors, app.buffer()[0])
     app.record(lambda commands: kernel.dispatch(commands, descriptors))
@@ -227,7 +227,7 @@ def test_a_command_buffer_that_is_submitted_again_is_a_certain_use_again(make, a
     for each in recorded:
         app.submit(each)
     vk.vkQueueWaitIdle(app.queue)
-    app.hold(recorded[again])
+    app.send_gated(recorded[again])
     app.destroy_buffer(*table.reached_by("address", 0, PIECE))  # It fills the cap.
     app.destroy_buffer(*piece)
     assert existing(app) == 2
@@ -262,11 +262,11 @@ def test_an_object_that_loses_one_of_many_users_stays_for_the_others(make):
 
 def test_a_fence_outlasts_its_point_even_when_an_allocation_fails(make, spy, intercept):
     app, _ = make()
-    app.hold(fence=(fence := app.fence()))
+    app.send_gated(fence=(fence := app.fence()))
     vk.vkDestroyFence(app.device, fence, None)
     first = app.state.queues[0].point
     app.due += 1
-    app.hold()
+    app.send_gated()
     app.open_gate()
     first.wait_sync(20)
     intercept("vkAllocateMemory", lambda *_: FULL)
@@ -291,7 +291,7 @@ def test_an_object_larger_than_the_cap_does_not_take_the_room_of_others(make, la
 @pytest.mark.parametrize("kind", [Kind.COMMAND_BUFFER, Kind.COMMAND_POOL, Kind.PIPELINE])
 def test_few_objects_of_unknown_size_wait_for_work_that_cannot_use_them(make, kind):
     app, table = make()
-    app.hold(used := app.record(table.dispatch))
+    app.send_gated(used := app.record(table.dispatch))
     for _ in range(300):
         if kind is Kind.COMMAND_BUFFER:
             vk.vkFreeCommandBuffers(app.device, app.pool, 1, [app.begin(app.pool)])

@@ -40,7 +40,7 @@ def test_an_equal_handle_raises_while_the_object_is_pending(app, state):
     if state == "kept":
         vk.vkCmdFillBuffer(app.begin(app.command_pool()), buffer, 0, SIZE, 0)
     else:
-        app.hold_queue()
+        app.gate_queue()
     vk.vkDestroyBuffer(app.device, buffer, None)
     for use in uses:
         with pytest.raises(AlreadyRetiredError, match=r"certainty.py:\d+; .* not used afterwards"):
@@ -112,7 +112,7 @@ def test_what_native_code_made_is_kept_by_a_recording_like_any_other(app):
     vk.vkCmdFillBuffer(commands, buffer, 0, SIZE, 0)
     vk.vkEndCommandBuffer(commands)
     app.destroy_buffer(buffer, memory)
-    app.hold_queue()
+    app.gate_queue()
     app.submit(commands)
     vk.vkFreeCommandBuffers(app.device, pool, 1, [commands])
     vk.vkDestroyCommandPool(app.device, pool, None)
@@ -127,7 +127,7 @@ def test_a_command_buffer_that_native_code_made_and_recorded_outlasts_its_submit
     commands = vulkan.vkAllocateCommandBuffers(app.device, info)[0]
     vulkan.vkBeginCommandBuffer(commands, vk.VkCommandBufferBeginInfo())
     vulkan.vkEndCommandBuffer(commands)
-    app.hold_queue()
+    app.gate_queue()
     app.submit(commands)
     vk.vkFreeCommandBuffers(app.device, pool, 1, [commands])
     assert app.destroys(commands) == [0]
@@ -155,7 +155,7 @@ def test_a_set_of_a_pool_that_native_code_made_is_freed_before_that_code_can_res
     info = vk.VkDescriptorPoolCreateInfo(flags=1, maxSets=1, pPoolSizes=[size])
     kernel.pool = vulkan.vkCreateDescriptorPool(app.device, info, None)
     descriptors = kernel.allocate()
-    app.hold_queue()
+    app.gate_queue()
     kernel.free(descriptors)
     assert app.destroys(descriptors) == [1]
     vulkan.vkDestroyDescriptorPool(app.device, kernel.pool, None)

@@ -54,7 +54,7 @@ def test_an_upload_and_its_read(run_sweep, skips, whole_device):
         (buffer, memory), fence, semaphore = app.buffer(), app.fence(), app.timeline(initial=1)
         commands, has_waited = app.record(app.filling(buffer)), False
         with ctrl_c.anywhere():
-            app.hold(commands, fence, wait=[(semaphore, 1)])
+            app.send_gated(commands, fence, wait=[(semaphore, 1)])
             app.wait_idle(device=whole_device)
             has_waited = True
             vk.vkGetFenceStatus(app.device, fence)

@@ -16,7 +16,7 @@ from support import address
 
 
 def gated_batch_2(app):
-    app.hold_queue()
+    app.gate_queue()
     app.open_gate()
     app._gate_value += 1
     wait = vk.VkSemaphoreSubmitInfo(
@@ -30,19 +30,19 @@ def gated_batch_2(app):
 def test_a_destroy_waits_for_earlier_submits_and_not_for_later_ones(make_app, background):
     app = make_app(config=Config(background=background))
     buffer = app.bare_buffer()
-    app.hold_queue()
+    app.gate_queue()
     first = app.reclaimer.queue(app.queue).last
     vk.vkDestroyBuffer(app.device, buffer, None)
     assert app.destroys(buffer) == [0]
     app.open_gate()
     first.wait_sync(10)
-    app.hold_queue()
+    app.gate_queue()
     app.spy.wait_for(lambda: app.count(buffer) == 1)
 
 
 def test_kinds_that_the_gpu_never_uses_do_not_wait(app):
     kernel = Kernel(app)
-    app.hold_queue()
+    app.gate_queue()
     kernel.destroy()
     app.spy.wait_for(lambda: app.count(kernel.module))
     assert app.destroys(kernel.module, kernel.pipeline) == [1, 0]
@@ -83,7 +83,7 @@ def test_a_sparse_bind_is_covered(make_app, gpu):
     binds = vk.VkSparseBufferMemoryBindInfo(
         buffer=buffer, pBinds=[vk.VkSparseMemoryBind(size=requirements.size, memory=memory)]
     )
-    app.hold_queue()
+    app.gate_queue()
     app.settle()
     vk.vkDestroyBuffer(app.device, app.bare_buffer(), None)  # It sees an idle queue.
     app._gate_value += 1
@@ -114,7 +114,7 @@ def test_a_failed_submit_raises_the_bindings_error_and_strands_nothing(app, spy)
 
 def test_the_last_fence_waits_for_a_later_submit_unless_it_has_signalled(app):
     pending, signalled = app.fence(), app.fence()
-    app.hold_queue()
+    app.gate_queue()
     app.submit(fence=pending)
     vk.vkDestroyFence(app.device, pending, None)
     app.open_gate()
@@ -128,7 +128,7 @@ def test_the_last_fence_waits_for_a_later_submit_unless_it_has_signalled(app):
 
 def test_a_binary_semaphore_outlives_the_submit_that_signals_it(app):
     semaphore = app.semaphore()
-    app.hold_queue()
+    app.gate_queue()
     vk.vkQueueSubmit(app.queue, 1, vk.VkSubmitInfo(pSignalSemaphores=[semaphore]), None)
     vk.vkDestroySemaphore(app.device, semaphore, None)
     assert app.destroys(semaphore) == [0]
@@ -146,7 +146,7 @@ def test_functions_from_proc_addr_are_covered(make_app, getter):
     create = getattr(app, getter)("vkCreateDescriptorUpdateTemplateKHR")
     destroy = getattr(app, getter)("vkDestroyDescriptorUpdateTemplateKHR")
     template = create(app.device, info, None)
-    app.hold_queue()
+    app.gate_queue()
     destroy(app.device, template, None)
     assert app.destroys(template) == [0]
     app.settle()
@@ -163,7 +163,7 @@ def test_keywords_ints_out_pointers_and_null_handles_work_as_in_the_binding(app)
     assert app.reclaimer.statistics().live == 1
     vk.vkQueueSubmit(queue=address(app.queue), submitCount=0, pSubmits=None, fence=0)
     vk.vkQueueSubmit(app.queue, 1, (vk.VkSubmitInfo(),), vk.ffi.NULL)
-    app.hold_queue()
+    app.gate_queue()
     vk.vkDestroyBuffer(device=device, buffer=address(out[0]), pAllocator=vk.ffi.NULL)
     for null in None, vk.VK_NULL_HANDLE, vk.ffi.NULL:
         vk.vkDestroyBuffer(app.device, null, None)
@@ -176,7 +176,7 @@ def test_keywords_ints_out_pointers_and_null_handles_work_as_in_the_binding(app)
 
 def test_a_second_destroy_raises_while_pending_and_after_with_both_lines(app):
     buffer = app.bare_buffer()
-    app.hold_queue()
+    app.gate_queue()
     vk.vkDestroyBuffer(app.device, buffer, None)
     for _ in "pending", "destroyed":
         with pytest.raises(AlreadyRetiredError, match=r"tutorial.py:\d+.*destroys.py:\d+.*once"):
@@ -220,7 +220,7 @@ def test_an_object_whose_value_is_handed_out_again_is_not_destroyed_as_a_leak(ap
 
 def test_an_object_that_was_created_unseen_is_deferred_too(app):
     buffer = vulkan.vkCreateBuffer(app.device, vk.VkBufferCreateInfo(size=SIZE, usage=1), None)
-    app.hold_queue()
+    app.gate_queue()
     vk.vkDestroyBuffer(app.device, buffer, None)
     assert app.destroys(buffer) == [0]
     app.settle()
@@ -297,7 +297,7 @@ def test_a_fence_that_is_submitted_again_waits_again_and_is_counted(app):
     app.submit(fence=fence)
     app.wait(fence)
     vk.vkResetFences(app.device, 1, [fence])
-    app.hold_queue()
+    app.gate_queue()
     app.submit(fence=fence)
     vk.vkDestroyFence(app.device, fence, None)
     app.open_gate()
@@ -309,11 +309,11 @@ def test_a_fence_that_is_submitted_again_waits_again_and_is_counted(app):
 def test_a_submit_between_two_destroys_is_seen_by_the_second(make_app, through):
     app = make_app(config=Config(background=False))  # So an early destroy shows at once.
     first, second, third = (app.bare_buffer() for _ in range(3))
-    app.hold_queue()
+    app.gate_queue()
     app.settle()
     vk.vkDestroyBuffer(app.device, first, None)
     if through == "auto":
-        app.hold_queue()
+        app.gate_queue()
     else:
         reclaimer = vk.reclaimer_of(app.device)
         vk.vkDestroyBuffer(app.device, second, None)
@@ -328,18 +328,19 @@ def test_a_destroy_waits_for_every_queue(use_driver, make_app):
     use_driver("queues")
     app = make_app(config=Config(background=False), families=FIVE_QUEUES)
     for busy in app.queues:
-        buffer, holds = app.bare_buffer(), {queue: drivers.Hold(queue) for queue in app.queues}
+        buffer = app.bare_buffer()
+        gates = {queue: drivers.DriverGate(queue) for queue in app.queues}
         try:
             for queue in app.queues:
                 vk.vkQueueSubmit(queue, 1, vk.VkSubmitInfo(), None)
             vk.vkDestroyBuffer(app.device, buffer, None)
-            for queue in holds.keys() - {busy}:
-                holds[queue].open()
+            for queue in gates.keys() - {busy}:
+                gates[queue].open()
                 app.reclaimer.queue(queue).last.wait_sync(10)
             app.reclaimer.collect()
             early = app.count(buffer)
         finally:
-            for hold in holds.values():
-                hold.open()
+            for gate in gates.values():
+                gate.open()
         vk.vkQueueWaitIdle(busy)
         assert (early, app.destroys(buffer)) == (0, [1])

@@ -92,7 +92,7 @@ def test_the_device_goes_after_its_work_its_garbage_and_its_leaks(app, spy):
 def test_a_device_whose_work_cannot_finish_stays_until_it_can(make_app):
     app = make_app(config=Config(shutdown_timeout=0.05))
     buffer = app.bare_buffer()
-    app.hold_queue()
+    app.gate_queue()
     vk.vkDestroyBuffer(app.device, buffer, None)
     with pytest.raises(ShutdownTimeoutError, match="still has work in flight"):
         vk.vkDestroyDevice(app.device, None)
@@ -111,7 +111,7 @@ def test_destroying_the_instance_ends_a_forgotten_device_first(app):
 
 def test_each_device_has_its_own_reclaimer_and_does_not_wait_for_another(make_app):
     stalled, other = make_app(), make_app()
-    stalled.hold_queue()
+    stalled.gate_queue()
     buffer = other.bare_buffer()
     vk.vkDestroyBuffer(other.device, buffer, None)
     assert other.destroys(buffer) == [1]
@@ -165,7 +165,7 @@ def test_queue_priorities_are_read_before_their_memory_can_be_reused(app, interc
 
 def test_the_last_fence_goes_only_after_an_idle_wait(app, intercept):
     fence, destroyed_before = app.fence(), []
-    app.hold_queue()
+    app.gate_queue()
     app.submit(fence=fence)
     vk.vkDestroyFence(app.device, fence, None)
     intercept("vkDeviceWaitIdle", lambda _: destroyed_before.append(app.count(fence)))
@@ -187,7 +187,7 @@ def test_a_group_of_several_physical_devices_is_refused_and_a_group_of_one_is_no
 
 def test_nothing_of_a_destroyed_device_stays(make_app):
     app = make_app()
-    app.hold_queue()
+    app.gate_queue()
     app.begin(app.command_pool())
     app.destroy_buffer(*app.buffer())
     device = weakref.ref(vars(app).pop("state"))

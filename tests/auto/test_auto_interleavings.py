@@ -93,7 +93,7 @@ def test_a_second_destroy_is_caught_in_the_middle_of_a_creation(app, interrupted
         with pytest.raises(AlreadyRetiredError):
             vk.vkDestroyBuffer(app.device, buffer, None)
 
-    app.hold_queue()  # Or the creation could be given the destroyed buffer's value.
+    app.gate_queue()  # Or the creation could be given the destroyed buffer's value.
     for step in itertools.count():
         buffer = app.bare_buffer()
         vk.vkDestroyBuffer(app.device, buffer, None)
@@ -126,7 +126,7 @@ def test_a_submit_in_the_middle_of_a_destroy_is_seen_by_the_next_destroy(app, in
         app.submit()
         vulkan.vkQueueWaitIdle(app.queue)  # So the destroy has a counter to read.
         destroy = partial(vk.vkDestroyBuffer, app.device, first, None)
-        more = interrupted(destroy, step, app.hold_queue)
+        more = interrupted(destroy, step, app.gate_queue)
         vk.vkDestroyBuffer(app.device, second, None)
         assert app.destroys(second) == [0]
         app.settle()

@@ -39,7 +39,7 @@ def test_a_command_buffer_in_flight_is_freed_by_a_later_call_on_its_pool(app):
     pool = app.command_pool()
     commands = app.begin(pool)
     vk.vkEndCommandBuffer(commands)
-    app.hold_queue()
+    app.gate_queue()
     app.submit(commands)
     vk.vkFreeCommandBuffers(app.device, pool, 2, [vk.VK_NULL_HANDLE, commands])
     app.begin(pool)
@@ -65,7 +65,7 @@ def test_a_finished_set_gives_its_room_back_while_other_work_is_stalled(app, int
     kernel = Kernel(app)
     descriptors, _ = dispatched(app, kernel)
     app.settle()
-    app.hold_queue()
+    app.gate_queue()
     kernel.free(descriptors)
     assert app.destroys(descriptors) == [0]
     full_until_freed(app, intercept, descriptors, then=lambda: pytest.fail("not yet freed"))
@@ -74,7 +74,7 @@ def test_a_finished_set_gives_its_room_back_while_other_work_is_stalled(app, int
 
 def test_an_allocation_from_a_full_pool_waits_for_a_set_in_flight(app, intercept):
     kernel = Kernel(app)
-    app.hold_queue()
+    app.gate_queue()
     descriptors, _ = dispatched(app, kernel)
     kernel.free(descriptors)
     full_until_freed(app, intercept, descriptors, then=app.open_gate)
@@ -87,7 +87,7 @@ def test_a_set_stays_in_flight_when_the_pool_of_its_command_buffer_is_gone(app):
     descriptors, commands = kernel.allocate(app.buffer()[0]), app.begin(pool)
     kernel.dispatch(commands, descriptors)
     vk.vkEndCommandBuffer(commands)
-    app.hold_queue()
+    app.gate_queue()
     app.submit(commands)
     vk.vkDestroyCommandPool(app.device, pool, None)
     kernel.free(descriptors)
@@ -111,7 +111,7 @@ def test_a_set_in_an_unsubmitted_recording_is_given_up_only_when_its_pool_is_ful
 def test_a_pending_set_is_not_freed_after_its_pool_is_reset_or_destroyed(app, ending):
     kernel = Kernel(app)
     descriptors = kernel.allocate()
-    app.hold_queue()
+    app.gate_queue()
     kernel.free(descriptors)
     if ending == "reset":
         vk.vkResetDescriptorPool(app.device, kernel.pool, 0)
@@ -129,7 +129,7 @@ def test_a_pool_reset_waits_for_its_children_in_flight(app, kind):
     commands = app.begin(pool)
     kernel.dispatch(commands, kernel.allocate(app.buffer()[0]))
     vk.vkEndCommandBuffer(commands)
-    app.hold_queue()
+    app.gate_queue()
     app.submit(commands)
     app.spy.before("vkWaitSemaphores", lambda _: app.open_gate())
     if kind == "command":
@@ -169,7 +169,7 @@ def test_a_command_buffer_that_was_submitted_through_the_reclaimer_is_not_freed_
     pool = app.command_pool()
     commands = app.begin(pool)
     vk.vkEndCommandBuffer(commands)
-    app.hold_queue()
+    app.gate_queue()
     vk.reclaimer_of(app.device).queue(app.queue).submit([commands])
     vk.vkFreeCommandBuffers(app.device, pool, 1, [commands])
     app.begin(pool)
@@ -201,7 +201,7 @@ def test_children_that_native_commands_may_use_outlast_that_submit(app):
     kernel.dispatch(commands, descriptors)
     vulkan.vkEndCommandBuffer(commands)
     kernel.vk = vk
-    app.hold_queue()
+    app.gate_queue()
     app.submit(commands)
     kernel.free(descriptors)
     kernel.allocate()
@@ -215,7 +215,7 @@ def test_children_that_native_commands_may_use_outlast_that_submit(app):
 def test_statistics_and_explain_cover_children_and_objects_with_an_allocator(app):
     allocator, pool = CountingAllocator(), app.command_pool()
     buffer, (freed, _live) = app.bare_buffer(allocator), (app.begin(pool), app.begin(pool))
-    app.hold_queue()
+    app.gate_queue()
     vk.vkFreeCommandBuffers(app.device, pool, 1, [freed])
     outcome(in_thread(vk.vkDestroyBuffer, app.device, buffer, allocator))
     app.settle()

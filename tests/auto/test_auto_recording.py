@@ -20,7 +20,7 @@ def survive(app, commands, *handles):
     app.submit()  # Another submit is not the one that they wait for.
     app.settle()
     assert set(app.destroys(*handles)) == {0}
-    app.hold_queue()
+    app.gate_queue()
     app.submit(commands)
     assert set(app.destroys(*handles)) == {0}
     app.settle()

@@ -61,7 +61,7 @@ def test_a_failed_allocation_takes_back_unused_memory_without_waiting(app, inter
     buffer, memory = app.buffer()
     app.submit(filling(app, buffer))
     app.settle()
-    app.hold_queue()
+    app.gate_queue()
     app.destroy_buffer(buffer, memory)
     vk.vkDestroySemaphore(app.device, app.semaphore(), None)
     attempts = []
@@ -89,7 +89,7 @@ def test_a_failed_allocation_waits_for_the_work_that_may_use_the_memory(app, int
         secondary, commands = commands, app.begin(pool)
         vk.vkCmdExecuteCommands(commands, 1, [secondary])
         vk.vkEndCommandBuffer(commands)
-    app.hold_queue()
+    app.gate_queue()
     if how == "reclaimer":
         vk.reclaimer_of(app.device).queue(app.queue).submit([commands])
     else:
@@ -154,7 +154,7 @@ def test_memory_that_a_recording_needs_is_given_up_last_and_the_submit_is_refuse
 
 def test_a_batch_that_is_partly_made_is_not_repeated_and_what_it_made_is_known(app, intercept):
     kernel, attempts = Kernel(app), []
-    app.hold_queue()
+    app.gate_queue()
     vk.vkDestroyBuffer(app.device, app.bare_buffer(), None)
 
     def only_the_first(device, cache, _count, *rest):
@@ -180,7 +180,7 @@ def test_garbage_never_takes_a_program_past_a_limit(app, kind):
         reported.maxMemoryAllocationCount,
     ]
     limits[kind] = 100
-    app.hold_queue()
+    app.gate_queue()
     for made in range(1, 301):
         if kind is Kind.SAMPLER:
             handle = vk.vkCreateSampler(app.device, vk.VkSamplerCreateInfo(), None)
@@ -194,7 +194,7 @@ def test_garbage_never_takes_a_program_past_a_limit(app, kind):
 def test_garbage_that_no_work_uses_does_not_pile_up_behind_a_long_submit(make_app):
     app = make_app(config=Config(max_pending_bytes=1 << 16))
     used = app.buffer()
-    app.hold_queue()
+    app.gate_queue()
     app.submit(filling(app, used[0]))
     for _ in range(100):
         vk.vkFreeMemory(app.device, allocate(app, 1 << 14), None)
@@ -221,7 +221,7 @@ def imported_buffer(app):
 def test_imported_host_memory_is_gone_on_return_after_its_own_work_alone(make_app, in_use):
     app = make_app(extensions=["VK_EXT_external_memory_host"])
     buffer, memory, _block = imported_buffer(app)
-    app.hold_queue()
+    app.gate_queue()
     app.submit(filling(app, buffer) if in_use else None)
     waits = open_at_first_wait(app)
     app.destroy_buffer(buffer, memory)
@@ -234,7 +234,7 @@ def test_imported_host_memory_that_a_recording_kept_blocks_no_submit(make_app):
     buffer, memory, _block = imported_buffer(app)
     commands = filling(app, buffer)
     app.destroy_buffer(buffer, memory)
-    app.hold_queue()
+    app.gate_queue()
     app.submit(commands)
     assert app.destroys(memory) == [0]
     app.close()
@@ -245,7 +245,7 @@ def test_a_pending_object_goes_before_a_set_that_names_it_is_used_again(app, thr
     kernel, unused = Kernel(app, sets=2, bindings=2), app.buffer()
     descriptors = kernel.allocate(app.buffer()[0])
     kernel.update(descriptors, unused[0], binding=1)
-    app.hold_queue()
+    app.gate_queue()
     app.destroy_buffer(*unused)
     assert app.destroys(*unused) == [0, 0]
     if through_copy:
@@ -304,7 +304,7 @@ def test_with_abandon_on_device_lost_nothing_is_destroyed_after_the_loss(
 def test_a_batch_that_is_done_does_not_wait_for_a_later_one_of_the_same_submit(make_app):
     app = make_app(extensions=["VK_EXT_external_memory_host"])
     buffer, memory, _block = imported_buffer(app)
-    app.hold_queue()
+    app.gate_queue()
     app.settle()
     app._gate_value += 1
     timeline = vk.VkSemaphoreTypeCreateInfo(semaphoreType=vk.VK_SEMAPHORE_TYPE_TIMELINE)
@@ -328,7 +328,7 @@ def test_a_batch_that_is_done_does_not_wait_for_a_later_one_of_the_same_submit(m
 def test_memory_that_may_hold_a_file_descriptor_waits_only_for_its_own_work(make_app):
     app = make_app(extensions=[] if WINDOWS else ["VK_KHR_external_memory_fd"])
     types = 0 if WINDOWS else vk.VK_EXTERNAL_MEMORY_HANDLE_TYPE_OPAQUE_FD_BIT
-    app.hold_queue()
+    app.gate_queue()
     memory = allocate(app, 4096, vk.VkExportMemoryAllocateInfo(handleTypes=types))
     vk.vkFreeMemory(app.device, memory, None)
     assert app.count(memory) == 1
@@ -336,7 +336,7 @@ def test_memory_that_may_hold_a_file_descriptor_waits_only_for_its_own_work(make
 
 def test_a_failed_creation_takes_back_the_semaphores_that_no_work_names(app, intercept):
     named, unnamed, attempts = app.semaphore(), app.semaphore(), []
-    app.hold_queue()
+    app.gate_queue()
     vk.vkQueueSubmit(app.queue, 1, vk.VkSubmitInfo(pSignalSemaphores=[named]), None)
     for each in named, unnamed:
         vk.vkDestroySemaphore(app.device, each, None)

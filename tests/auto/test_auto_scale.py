@@ -106,7 +106,7 @@ def everything_else(app, size, table, kernel):
     for _ in range(size):
         descriptors = kernel.allocate(target)
         commands = app.record(lambda commands, each=descriptors: kernel.dispatch(commands, each))
-        app.hold(commands)
+        app.send_gated(commands)
         if app.state.deferred_waits:
             app.wait_idle()
         kernel.free(descriptors)
@@ -165,7 +165,7 @@ def one_of_each_call(app, size, measured):
         info = vk.VkSemaphoreWaitInfo(pSemaphores=[semaphore], pValues=[1])
         vk.vkWaitSemaphores(app.device, info, 10**10)
         for device in False, True:
-            app.hold()
+            app.send_gated()
             app.wait_idle(device=device)
         app.finish()
 
@@ -273,7 +273,9 @@ def test_allocating_from_a_pool_that_is_full_of_freed_sets(work_of, intercept, s
         kernel, buffer = Kernel(app, sets=2 * size), app.buffer()[0]
         for _ in range(size):
             descriptors = kernel.allocate(buffer)
-            app.hold(app.record(lambda commands, each=descriptors: kernel.dispatch(commands, each)))
+            app.send_gated(
+                app.record(lambda commands, each=descriptors: kernel.dispatch(commands, each))
+            )
             app.due += 1
             kernel.free(descriptors)
         kernel.allocate()

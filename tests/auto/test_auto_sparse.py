@@ -38,7 +38,7 @@ def test_what_a_bind_names_outlasts_later_submits(features, use_driver, make_app
     use_driver("queues")
     app = make_app(config=Config(background=False), core_features=features, families=FIVE_QUEUES)
     (info, buffer, memory), fence = page_bind(app), app.fence()
-    held = drivers.Hold(app.queue, binds=True)
+    held = drivers.DriverGate(app.queue, binds=True)
     try:
         vk.vkQueueBindSparse(app.queue, batches, [info], fence)
         vk.vkDestroyFence(app.device, fence, None)
@@ -59,7 +59,7 @@ def test_a_binds_fence_stays_until_it_is_signalled_itself(features, make_app, in
     app = make_app(config=Config(background=False), core_features=features)
     real, fence = intercept.real("vkQueueBindSparse"), app.fence()
     intercept("vkQueueBindSparse", lambda *args: real(*args[:3], ffi.NULL))
-    app.hold_queue()
+    app.gate_queue()
     values = vk.VkTimelineSemaphoreSubmitInfo(pWaitSemaphoreValues=[app._gate_value])
     gated = vk.VkBindSparseInfo(pNext=values, pWaitSemaphores=[app._gate])
     vk.vkQueueBindSparse(app.queue, 1, [gated], fence)

@@ -69,7 +69,7 @@ def test_a_finished_swapchain_does_not_wait_for_other_work(make_app):
     window = open_window(app)
     window.frame()
     app.settle()
-    app.hold_queue()
+    app.gate_queue()
     tear_down(window)
     assert app.count(window.swapchain) == 1
     assert "vkWaitSemaphores" not in [
@@ -80,7 +80,7 @@ def test_a_finished_swapchain_does_not_wait_for_other_work(make_app):
 def test_a_swapchain_whose_work_is_stalled_goes_later_and_before_its_surface(make_app):
     app = make_app(config=Config(shutdown_timeout=0.05), **PRESENTING)
     window = open_window(app)
-    app.hold_queue()
+    app.gate_queue()
     window.draw(*window.acquire())
     tear_down(window)
     assert app.destroys(window.swapchain) == [0]
@@ -104,7 +104,7 @@ def test_a_swapchain_does_not_wait_for_later_work_though_its_presents_are_unprov
     window = open_window(app)
     window.frame()
     app.reclaimer.queue(app.queue).last.wait_sync(10)
-    app.hold_queue()
+    app.gate_queue()
     tear_down(window)
     assert app.count(window.swapchain) == 1
 
@@ -113,7 +113,7 @@ def test_a_creation_that_has_retired_its_old_swapchain_is_not_repeated(make_app)
     app = make_app(**PRESENTING)
     window, attempts = open_window(app), []
     garbage = app.bare_buffer()
-    app.hold_queue()
+    app.gate_queue()
     vk.vkDestroyBuffer(app.device, garbage, None)
     vk.vkDestroyFence(app.device, app.fence(), None)  # It stays, and so would be worth a retry.
 
@@ -135,7 +135,7 @@ def test_a_destroy_does_not_wait_for_another_threads_idle_wait(make_app, interce
     window.frame()
     vk.vkQueueWaitIdle(app.queue)
     window.destroy_targets()
-    app.hold_queue()
+    app.gate_queue()
     intercept("vkQueueWaitIdle", lambda *_: is_waiting.set())
     waiting = in_thread(vk.vkQueueWaitIdle, app.queue)
     try:

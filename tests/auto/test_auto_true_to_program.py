@@ -55,7 +55,7 @@ def test_a_finalizer_inside_a_waiters_destroy_makes_no_pool_call(app, spy):
         has_freed.set()
 
     spy.before("vkDestroyBuffer", finalize)
-    app.hold_queue()
+    app.gate_queue()
     vk.vkDestroyBuffer(app.device, app.bare_buffer(), None)
     app.open_gate()
     assert has_freed.wait(PATIENCE)
@@ -120,7 +120,7 @@ def test_another_thread_may_submit_during_the_idle_wait_of_an_internally_synchro
         app.physical, vk.VkDeviceCreateInfo(pQueueCreateInfos=[request]), None
     )
     queue = vk.vkGetDeviceQueue2(device, vk.VkDeviceQueueInfo2(flags=INTERNALLY_SYNCHRONIZED))
-    first = drivers.Hold(queue)
+    first = drivers.DriverGate(queue)
     vk.vkQueueSubmit(queue, 1, [vk.VkSubmitInfo()], None)
     waiting = in_thread(
         vk.vkDeviceWaitIdle if whole_device else vk.vkQueueWaitIdle,
@@ -128,7 +128,7 @@ def test_another_thread_may_submit_during_the_idle_wait_of_an_internally_synchro
     )
     try:
         assert drivers.has_idle_wait(queue, PATIENCE)
-        second = drivers.Hold(queue)
+        second = drivers.DriverGate(queue)
         outcome(in_thread(vk.vkQueueSubmit, queue, 1, [vk.VkSubmitInfo()], None))
     finally:
         first.open()
@@ -239,7 +239,7 @@ def test_any_unknown_struct_makes_memory_external_for_both_rules(make_skipping, 
     buffer = app.bare_buffer()
     used, unused = (app.memory(vk.VkMemoryRequirements(4096, 0, 1), chained) for _ in range(2))
     vk.vkBindBufferMemory(app.device, buffer, used, 0)
-    app.hold(app.record(app.filling(buffer)))
+    app.send_gated(app.record(app.filling(buffer)))
     vk.vkFreeMemory(app.device, unused, None)
     assert app.state.engine.destroyed == 1
     app.wait_idle()

@@ -36,7 +36,7 @@ def test_fresh_objects_queries_destroys_other_mappings_and_submits_go_ahead(app)
     vk.vkGetDeviceQueue(app.device, 0, 0)
     app.addressed()
     app.run(lambda commands: kernel.dispatch(commands, kernel.allocate(buffer)))
-    app.hold(app.record(lambda commands: app.copy(commands, used, buffer)), app.fence())
+    app.send_gated(app.record(lambda commands: app.copy(commands, used, buffer)), app.fence())
     app.wait_idle(device=True)
     kernel.destroy()
     app.destroy_buffer(used, used_memory)
@@ -169,7 +169,7 @@ def test_a_present_flushes_only_for_a_semaphore_of_the_work(
     window, semaphore = Window(app), app.semaphore()
     window.create_swapchain(16)
     intercept("vkQueuePresentKHR", lambda *_: 0)  # The image is neither acquired nor ready.
-    app.hold(signal=[(semaphore, 0)] if names_work else [])
+    app.send_gated(signal=[(semaphore, 0)] if names_work else [])
     app.wait_idle()
     if not names_work:
         app.send(signal=[(semaphore, 0)])
@@ -186,7 +186,7 @@ def test_a_present_flushes_only_for_a_semaphore_of_the_work(
 
 @pytest.mark.parametrize("call", ["status", "reset", "short wait"])
 def test_a_fence_of_earlier_work_waits_for_that_work_alone(app, on_real_wait, call):
-    app.hold(fence=(fence := app.fence()))
+    app.send_gated(fence=(fence := app.fence()))
     app.due += 1
     skip_a_wait(app)
     on_real_wait[:] = [lambda: on_real_wait.clear() or app.signal(app.gate, 1, vulkan)]
@@ -202,7 +202,7 @@ def test_a_fence_of_earlier_work_waits_for_that_work_alone(app, on_real_wait, ca
 def test_what_only_work_after_the_wait_uses_goes_ahead(app):
     buffer, memory = app.buffer()
     skip_a_wait(app)
-    app.hold(app.record(app.filling(buffer)))
+    app.send_gated(app.record(app.filling(buffer)))
     app.map(memory)
     assert app.real_waits == 0
 
@@ -222,17 +222,17 @@ def test_memory_that_the_work_only_may_reach_flushes_unless_it_is_newer(make_ski
     assert app.real_waits == 0
     with flushing(app):
         app.map(memory)
-    app.hold(app.record(lambda commands: kernel.dispatch(commands, descriptors)))
+    app.send_gated(app.record(lambda commands: kernel.dispatch(commands, descriptors)))
     with flushing(app):
         app.wait_idle()
 
 
 def test_a_submit_flushes_for_a_binary_semaphore_of_the_work(app):
     semaphore = app.semaphore()
-    app.hold(signal=[(semaphore, 0)])
+    app.send_gated(signal=[(semaphore, 0)])
     app.wait_idle()
     with flushing(app):
-        app.hold(wait=[(semaphore, 0)])
+        app.send_gated(wait=[(semaphore, 0)])
 
 
 def test_a_set_that_names_a_destroyed_object_flushes_when_it_is_bound(app):
@@ -295,6 +295,6 @@ def test_a_fence_that_is_reset_after_a_wait_for_finished_work_does_not_wait_for_
     vulkan.vkQueueWaitIdle(app.queue)
     app.wait_idle()
     vk.vkResetFences(app.device, 1, [fence])
-    app.hold()
+    app.send_gated()
     assert status(vk.vkGetFenceStatus, app.device, fence) is vulkan.VkNotReady
     app.submit(fence=fence)

@@ -39,7 +39,7 @@ def test_a_program_runs_only_so_many_waits_ahead(app, monkeypatch):
     monkeypatch.setattr(deferred, "MOST_SKIPPED_WAITS", 8)
     for _ in range(8):
         skip_a_wait(app)
-    app.hold()
+    app.send_gated()
     with flushing(app):
         app.wait_idle()
 
@@ -89,7 +89,7 @@ def test_past_the_limit_garbage_still_waits_for_work_that_may_use_it(make_skippi
 
 
 def test_a_wait_is_real_if_the_driver_refuses_to_keep_the_order(app, spy):
-    app.hold()
+    app.send_gated()
     spy.fail("vkQueueSubmit", OUT_OF_HOST_MEMORY)
     with flushing(app):
         app.wait_idle()
@@ -97,7 +97,7 @@ def test_a_wait_is_real_if_the_driver_refuses_to_keep_the_order(app, spy):
 
 def test_a_flush_outlasts_timelines_that_cannot_be_read(app, spy, on_real_wait, intercept):
     fence = app.fence()
-    app.hold(fence=fence)
+    app.send_gated(fence=fence)
     app.wait_idle()
     on_real_wait.clear()
     intercept("vkQueueWaitIdle", lambda *_: app.open_gate())

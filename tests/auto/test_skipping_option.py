@@ -116,9 +116,11 @@ def test_a_wait_that_blocks_only_on_a_slow_gpu_counts_as_skipped(make_skipping, 
     for value in range(1, 6):
         if what == "a full pool":
             descriptors = kernel.allocate(buffer)
-            app.hold(app.record(lambda commands, each=descriptors: kernel.dispatch(commands, each)))
+            app.send_gated(
+                app.record(lambda commands, each=descriptors: kernel.dispatch(commands, each))
+            )
         else:
-            app.hold(signal=[(semaphore, value)])
+            app.send_gated(signal=[(semaphore, value)])
             app.send(wait=[(semaphore, value)])
         if is_quick:
             app.finish()

@@ -20,20 +20,20 @@ def app(use_driver, make_skipping):
 
 
 @pytest.fixture
-def hold(app, on_real_wait):
-    """`hold(index)` holds that queue, with no semaphore, until the test or a real wait ends it."""
-    holds = []
+def gate(app, on_real_wait):
+    """`gate(index)` blocks that queue, with no semaphore, until the test or a real wait ends it."""
+    gates = []
 
-    def hold(index):
-        holds.append(drivers.Hold(app.queues[index]))
-        return holds[-1]
+    def gate(index):
+        gates.append(drivers.DriverGate(app.queues[index]))
+        return gates[-1]
 
     def open_all():
-        for each in holds:
+        for each in gates:
             each.open()
 
     on_real_wait.append(open_all)
-    yield hold
+    yield gate
     open_all()
 
 
@@ -61,9 +61,9 @@ def is_signalled(app, fence, seconds=0):
 
 
 @pytest.mark.parametrize("through", ["auto", "the reclaimer"])
-def test_a_submit_to_another_queue_performs_the_deferred_wait(app, hold, through):
+def test_a_submit_to_another_queue_performs_the_deferred_wait(app, gate, through):
     (source, _), (target, memory) = app.buffer(), app.buffer()
-    hold(0)
+    gate(0)
     filled = submit(app, 0, app.filling(source))
     app.wait_idle()
     submit(app, 0, lambda _: None)
@@ -76,22 +76,22 @@ def test_a_submit_to_another_queue_performs_the_deferred_wait(app, hold, through
     assert app.read(memory) == SEVENS
 
 
-def test_a_wait_for_one_queue_does_not_wait_for_another(app, hold, on_real_wait):
-    hold(2)
+def test_a_wait_for_one_queue_does_not_wait_for_another(app, gate, on_real_wait):
+    gate(2)
     unawaited = submit(app, 2, app.filling(app.buffer()[0]))
-    held = hold(0)
+    first_gate = gate(0)
     submit(app, 0, app.filling(app.buffer()[0]))
     app.wait_idle()
-    on_real_wait[:] = [held.open]
+    on_real_wait[:] = [first_gate.open]
     assert is_signalled(app, submit(app, 4, app.filling(app.buffer()[0])), PATIENCE)
     assert not is_signalled(app, unawaited)
 
 
 @pytest.mark.parametrize("next_queue", [0, 4, 2])
-def test_after_a_device_wait_any_submit_waits_for_the_other_queues(app, hold, next_queue):
+def test_after_a_device_wait_any_submit_waits_for_the_other_queues(app, gate, next_queue):
     fences = []
     for index in 0, 4:
-        hold(index)
+        gate(index)
         fences.append(submit(app, index, app.filling(app.buffer()[0])))
     app.wait_idle(device=True)
     assert not any(is_signalled(app, fence) for fence in fences)
@@ -101,9 +101,9 @@ def test_after_a_device_wait_any_submit_waits_for_the_other_queues(app, hold, ne
 
 
 @pytest.mark.parametrize("blocked", [0, 2])
-def test_a_wait_is_real_if_any_queue_waits_for_a_signal(app, hold, on_real_wait, blocked):
+def test_a_wait_is_real_if_any_queue_waits_for_a_signal(app, gate, on_real_wait, blocked):
     semaphore, waits = app.timeline(), []
-    hold(0)
+    gate(0)
     submit(app, 0, lambda _: None)
     app.send(wait=[(semaphore, 1)], queue=app.queues[blocked])
     on_real_wait.append(lambda: waits or waits.append(app.signal(semaphore, 1, vulkan)))
@@ -113,9 +113,9 @@ def test_a_wait_is_real_if_any_queue_waits_for_a_signal(app, hold, on_real_wait,
     assert was_real
 
 
-def test_work_of_another_queue_that_the_wait_covered_by_a_semaphore_is_waited_for(app, hold):
+def test_work_of_another_queue_that_the_wait_covered_by_a_semaphore_is_waited_for(app, gate):
     (buffer, memory), semaphore = app.buffer(), app.semaphore()
-    hold(4)
+    gate(4)
     filled = submit(app, 4, app.filling(buffer), pSignalSemaphores=[semaphore])
     submit(app, 0, lambda _: None, pWaitSemaphores=[semaphore], pWaitDstStageMask=[EVERYTHING])
     app.wait_idle()

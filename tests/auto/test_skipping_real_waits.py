@@ -31,27 +31,27 @@ def exported(app):
     needs = vk.vkGetBufferMemoryRequirements(app.device, buffer)
     memory = app.memory(needs, vk.VkExportMemoryAllocateInfo(handleTypes=1))
     vk.vkBindBufferMemory(app.device, buffer, memory, 0)
-    app.hold(app.record(app.filling(buffer)))
+    app.send_gated(app.record(app.filling(buffer)))
 
 
 def mapped_and_addressed(app):
     kernel = Kernel(app)
     app.map(app.addressed()[1])
     descriptors = kernel.allocate(app.buffer()[0])
-    app.hold(app.record(lambda commands: kernel.dispatch(commands, descriptors)))
+    app.send_gated(app.record(lambda commands: kernel.dispatch(commands, descriptors)))
 
 
 def mapped_behind_destroyed_objects(app):
     buffer, memory = app.buffer()
     app.map(memory)
     commands = app.record(app.filling(buffer))
-    app.hold(commands)
+    app.send_gated(commands)
     vk.vkFreeCommandBuffers(app.device, app.pool, 1, [commands])
     vk.vkDestroyBuffer(app.device, buffer, None)
 
 
 def through_the_reclaimer(app):
-    app.hold()
+    app.send_gated()
     vk.reclaimer_of(app.device).queue(app.queue).submit([])
 
 
@@ -60,18 +60,18 @@ def waiting_for_an_event(app):
     vk.vkSetEvent(app.device, event)
     host = vk.VK_PIPELINE_STAGE_HOST_BIT
     rest = host, EVERYTHING, 0, None, 0, None, 0, None
-    app.hold(app.record(lambda commands: vk.vkCmdWaitEvents(commands, 1, [event], *rest)))
+    app.send_gated(app.record(lambda commands: vk.vkCmdWaitEvents(commands, 1, [event], *rest)))
 
 
 def newer_than_the_binding(app):
     if not vk.lib.vkGetInstanceProcAddr(app.instance, b"vkCopyImageToMemory"):
         pytest.skip("needs a loader of Vulkan 1.4")
-    app.hold()
+    app.send_gated()
 
 
 def submitted_by_other_code(app):
     app.vk = vulkan
-    app.hold()
+    app.send_gated()
     app.vk = vk
 
 
@@ -95,11 +95,11 @@ def test_a_wait_is_real_if_the_host_could_tell_unseen(submit, make_skipping):
 
 
 def test_a_second_reclaimer_flushes_and_makes_every_wait_real(app):
-    app.hold()
+    app.send_gated()
     app.wait_idle()
     with flushing(app):
         Reclaimer(app.device).close(device_idle=True)
-    app.hold()
+    app.send_gated()
     with flushing(app):
         app.wait_idle()
     vk.vkDestroyCommandPool(app.device, app.pool, None)  # Leaks are no longer destroyed.
@@ -149,7 +149,7 @@ def test_a_wait_after_a_present_is_real(make_skipping, headless_surface):
     window.frame()
     app.submit(fence=(done := app.fence()))
     app.wait(done)
-    app.hold()
+    app.send_gated()
     with flushing(app):
         app.wait_idle()
     skip_a_wait(app)
@@ -164,7 +164,7 @@ def test_a_wait_after_a_sparse_bind_is_real(make_skipping, gpu):
         pytest.skip("needs the sparseBinding feature")
     app = make_skipping(core_features=vk.VkPhysicalDeviceFeatures(sparseBinding=True))
     vk.vkQueueBindSparse(app.queue, 1, [vk.VkBindSparseInfo()], None)
-    app.hold()
+    app.send_gated()
     with flushing(app):
         app.wait_idle()
     skip_a_wait(app)
@@ -175,7 +175,7 @@ def test_a_wait_is_real_while_work_waits_for_a_timeline_value(app, on_real_wait,
     semaphore = app.timeline()
 
     def wait_for(value):
-        app.hold()
+        app.send_gated()
         if form == "vkQueueSubmit":
             app.send(wait=[(semaphore, value)])
         else:
@@ -225,7 +225,7 @@ def test_a_second_thread_performs_the_deferred_wait_and_ends_all_skipping(app, s
     with flushing(app):
         in_thread(call)
     vk.vkQueueWaitIdle(app.queue)
-    app.hold()
+    app.send_gated()
     with flushing(app):
         app.wait_idle()
 
@@ -254,7 +254,7 @@ def test_work_may_reach_what_is_put_in_its_table_after_the_submit(make_skipping,
     require_bindless(gpu)
     app = make_skipping(bindless=True)
     table = Table(app, 1)
-    app.hold(app.record(table.dispatch))
+    app.send_gated(app.record(table.dispatch))
     app.map(table.reached_by("table", 0)[1])
     with flushing(app):
         app.wait_idle()

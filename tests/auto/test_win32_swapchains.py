@@ -156,7 +156,7 @@ def test_auto_destroys_a_swapchain_on_the_programs_thread(open_window, make_app,
     window.create_swapchain(SIDE)
     window.frame()
     if stalled:
-        app.hold_queue()
+        app.gate_queue()
         window.draw(*window.acquire())
     window.destroy_targets()
     window.destroy_swapchain(window.swapchain)

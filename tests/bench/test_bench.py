@@ -143,9 +143,9 @@ def test_a_run_records_its_device_and_settings(tiny_run, gpu):
 
 
 @needs_bench_shim
-def test_each_central_kind_is_measured_or_said_to_be_missing(tiny_run, gpu):
+def test_each_shader_kind_is_measured_or_said_to_be_missing(tiny_run, gpu):
     section = tiny_run[1].sections["kinds"]
-    for kind in latency.FIVE_KINDS:
+    for kind in latency.SHADER_KINDS:
         assert (kind.type_name in section.rows) != any(kind.type_name in n for n in section.notes)
         assert kind.type_name not in section.rows or not gpu.missing(kind)
 

@@ -17,7 +17,7 @@ from reclaim._checks import CHECKS, latency
 from reclaim._checks.running import run_check
 from reclaim._workloads import device
 from reclaim._workloads.audit import Audit
-from reclaim._workloads.compute import FIVE_KINDS
+from reclaim._workloads.compute import SHADER_KINDS
 from reclaim.cli import _check, _check_runner, main
 from reclaim.testing import Call
 
@@ -72,7 +72,7 @@ def command(capsys, monkeypatch):
             monkeypatch.setattr(reclaim._checks, "CHECKS", {name: CHECKS[name] for name in only})
         # A busy machine must not pass for a hung driver.
         monkeypatch.setattr(_check_runner, "TIME_LIMIT", time_limit or 2 * PATIENCE)
-        monkeypatch.setattr(_check_runner, "TIME_TO_BEGIN_ALL", 100)
+        monkeypatch.setattr(_check_runner, "LATEST_START", 100)
         status = main(["check", *options])
         output = capsys.readouterr()
         return status, json.loads(output.out) if "--json" in options else output
@@ -97,7 +97,7 @@ def test_it_shows_progress_and_then_a_table(command, gpu):
     rows = [re.search(rf"(?m)^{name} +(passed|skipped: \w.*)$", output.out)[1] for name in CHECKS]
     passed = rows.count("passed")
     assert output.out.endswith(f"\n{passed} passed, 0 failed, {len(rows) - passed} skipped.\n")
-    assert passed >= len(CHECKS) - 1 - sum(bool(gpu.missing(kind)) for kind in FIVE_KINDS)
+    assert passed >= len(CHECKS) - 1 - sum(bool(gpu.missing(kind)) for kind in SHADER_KINDS)
     assert re.search(r"(?m)^  from a host signal( +[\d,]+){3}$", output.out)
 
 

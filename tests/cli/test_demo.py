@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from reclaim import NOW, Config, Kind, open_reclaimer
-from reclaim._workloads.compute import FIVE_KINDS, Compute
+from reclaim._workloads.compute import SHADER_KINDS, Compute
 from reclaim.cli import _demo
 
 from support import needs_allocator_calls, preferred_device, require
@@ -56,7 +56,7 @@ def sabotage(monkeypatch, **methods):
 
 
 @pytest.mark.parametrize("background", [True, False])
-@pytest.mark.parametrize("kind", FIVE_KINDS, ids=lambda kind: kind.type_name)
+@pytest.mark.parametrize("kind", SHADER_KINDS, ids=lambda kind: kind.type_name)
 def test_every_object_of_a_kind_is_accounted_for(gpu, demo, kind, background):
     require(gpu, kind)
     status, output = demo(Config(background=background))

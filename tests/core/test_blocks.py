@@ -89,7 +89,7 @@ def test_a_shader_that_another_thread_retires_outlasts_its_dispatch(either_rig, 
         sets, point = [work._descriptor_set(values)], vk.VK_PIPELINE_BIND_POINT_COMPUTE
         is_pipeline = kind is Kind.PIPELINE
         made = work.create_pipeline(module.handle, 3) if is_pipeline else work.create_shader(3)
-        shader, gate = rig.reclaimer.track(made), rig.hold_queue()
+        shader, gate = rig.reclaimer.track(made), rig.gate_queue()
         with rig.queue().commands() as cmd:
             retire_at("recording")
             if is_pipeline:
@@ -155,7 +155,7 @@ def test_overlapping_blocks_may_end_in_any_order(rig, order):
 
 @pytest.mark.parametrize("newer_ones", [1, 3])
 def test_the_work_of_an_older_block_counts_though_the_newer_are_discarded(rig, block, newer_ones):
-    [buffer], gate, older = rig.tracked(1), rig.hold_queue(), OtherThread(rig, block)
+    [buffer], gate, older = rig.tracked(1), rig.gate_queue(), OtherThread(rig, block)
     newer = [OtherThread(rig, commands) for _ in range(newer_ones)]
     buffer.retire()
     older.finish()
@@ -168,7 +168,7 @@ def test_the_work_of_an_older_block_counts_though_the_newer_are_discarded(rig, b
 
 @pytest.mark.parametrize("let_go", ["clear_holds", "drop_hold", "detach", "retire"])
 def test_what_a_holder_lets_go_of_waits_for_the_block_too(rig, block, let_go):
-    (holder, held), gate = rig.tracked(2), rig.hold_queue()
+    (holder, held), gate = rig.tracked(2), rig.gate_queue()
     holder.hold(held)
     held.retire()
     with block(rig) as submit:
@@ -182,7 +182,7 @@ def test_what_a_holder_lets_go_of_waits_for_the_block_too(rig, block, let_go):
 
 
 def test_a_recycler_hands_nothing_out_that_a_block_may_use(rig, block):
-    [buffer], gate = rig.tracked(1), rig.hold_queue()
+    [buffer], gate = rig.tracked(1), rig.gate_queue()
     with reclaim.Recycler(rig.reclaimer) as recycler:
         with block(rig) as submit:
             recycler.release("key", buffer)
@@ -203,7 +203,7 @@ def test_an_after_ignores_the_blocks(rig, block):
 
 def test_a_shader_module_waits_for_the_block_and_not_for_its_work(rig, block):
     with Compute(rig.gpu) as work:
-        module, gate = rig.reclaimer.track(work.create_shader_module()), rig.hold_queue()
+        module, gate = rig.reclaimer.track(work.create_shader_module()), rig.gate_queue()
     with block(rig) as submit:
         module.retire()
         assert are_destroyed(rig, module) == [False]
@@ -213,7 +213,7 @@ def test_a_shader_module_waits_for_the_block_and_not_for_its_work(rig, block):
 
 
 def test_a_discarded_block_delays_nothing_once_it_has_ended(rig):
-    gate = rig.hold_queue()
+    gate = rig.gate_queue()
     rig.queue().submit([])
     during, afterwards = rig.tracked(2)
     with contextlib.suppress(ZeroDivisionError), rig.queue().commands() as cmd:
@@ -227,7 +227,7 @@ def test_a_discarded_block_delays_nothing_once_it_has_ended(rig):
 
 
 def test_an_exception_after_the_submit_changes_nothing(rig, block):
-    [buffer], gate = rig.tracked(1), rig.hold_queue()
+    [buffer], gate = rig.tracked(1), rig.gate_queue()
     with contextlib.suppress(ZeroDivisionError), buffer, block(rig) as submit:
         submit()
         raise ZeroDivisionError
@@ -238,7 +238,7 @@ def test_an_exception_after_the_submit_changes_nothing(rig, block):
 
 @pytest.mark.parametrize("again", [False, True])
 def test_a_failed_submit_may_be_given_up_or_made_again(rig, again):
-    [buffer], gate = rig.tracked(1), rig.hold_queue()
+    [buffer], gate = rig.tracked(1), rig.gate_queue()
     with rig.queue().commands() as cmd:
         buffer.retire()
         rig.spy.fail("vkQueueSubmit", OUT_OF_HOST_MEMORY)
@@ -278,7 +278,7 @@ def test_submit_takes_the_keywords_of_the_queue(rig):
 
 
 def test_a_block_that_ends_during_its_submit_still_covers_that_work(rig):
-    [buffer], gate = rig.tracked(1), rig.hold_queue()
+    [buffer], gate = rig.tracked(1), rig.gate_queue()
     with rig.queue().commands() as cmd:
         buffer.retire()
         entered, proceed = rig.block("vkQueueSubmit")
@@ -293,7 +293,7 @@ def test_a_block_that_ends_during_its_submit_still_covers_that_work(rig):
 
 
 def test_commands_inside_a_recording_cover_what_that_has_kept(rig):
-    [buffer], gate = rig.tracked(1), rig.hold_queue()
+    [buffer], gate = rig.tracked(1), rig.gate_queue()
     with contextlib.ExitStack() as later:
         with rig.reclaimer.recording():
             buffer.retire()
@@ -332,7 +332,7 @@ def test_the_work_of_blocks_on_every_queue_counts(multi_queue_gpu, make_rig, bac
     rig = make_rig(gpu, background=background)
     queues = [rig.reclaimer.queue(each.handle, family=each.family) for each in gpu.queues]
     for slow, held in enumerate(gpu.queues):
-        hold, (during, afterwards) = gpu.hold_in_driver(held.handle), rig.tracked(2)
+        hold, (during, afterwards) = gpu.gate_in_driver(held.handle), rig.tracked(2)
         with contextlib.ExitStack() as stack:
             blocks = [stack.enter_context(queue.commands()) for queue in queues]
             during.retire()
@@ -349,7 +349,7 @@ def test_the_work_of_blocks_on_every_queue_counts(multi_queue_gpu, make_rig, bac
 
 def test_a_thousand_open_blocks_and_ten_thousand_objects(make_rig):
     rig = make_rig()
-    queue, gate, resources = rig.queue(), rig.hold_queue(), rig.tracked(10_000)
+    queue, gate, resources = rig.queue(), rig.gate_queue(), rig.tracked(10_000)
     blocks = [queue.commands() for _ in range(1000)]
     for number, cmd in enumerate(blocks):
         cmd.__enter__()
@@ -386,7 +386,7 @@ async def test_a_job_is_cancelled_while_its_worker_goes_on(gpu, spy, moment):
             await anyio.sleep_forever()
 
     async with open_rig(gpu, spy) as rig:
-        queue, gate = rig.queue(), rig.hold_queue()
+        queue, gate = rig.queue(), rig.gate_queue()
         event = rig.reclaimer.create(vk.vkCreateEvent, vk.VkEventCreateInfo())
         async with anyio.create_task_group() as group:
             group.start_soon(job, event)
@@ -438,7 +438,7 @@ def test_the_handle_of_an_object_that_was_retired_before_the_block_raises(rig, b
 
 
 def test_a_handle_that_a_block_is_given_stays_valid_whatever_its_after(rig, block):
-    [buffer], timeline, gate = rig.tracked(1), rig.reclaimer.host_timeline(), rig.hold_queue()
+    [buffer], timeline, gate = rig.tracked(1), rig.reclaimer.host_timeline(), rig.gate_queue()
     with block(rig) as submit:
         buffer.retire(timeline.at(1))
         assert buffer.handle
@@ -451,7 +451,7 @@ def test_a_handle_that_a_block_is_given_stays_valid_whatever_its_after(rig, bloc
 
 
 def test_a_retired_object_that_a_live_one_holds_may_be_used(rig, block):
-    (holder, held), gate = rig.tracked(2), rig.hold_queue()
+    (holder, held), gate = rig.tracked(2), rig.gate_queue()
     holder.hold(held)
     held.retire()
     with block(rig) as submit:
@@ -484,7 +484,7 @@ USES = {
 @pytest.mark.parametrize("use", USES)
 def test_reclaims_own_calls_take_what_the_block_may_use_and_no_more(rig, block, use):
     (before, during), timeline = rig.tracked(2), rig.reclaimer.host_timeline()
-    gate = rig.hold_queue()
+    gate = rig.gate_queue()
     before.retire(timeline.at(1))
     with block(rig) as submit:
         during.retire(timeline.at(1))
@@ -498,7 +498,7 @@ def test_reclaims_own_calls_take_what_the_block_may_use_and_no_more(rig, block, 
 
 def test_a_semaphore_and_a_fence_that_were_retired_during_the_block_are_submitted(rig, block):
     fence, binary = map(rig.reclaimer.track, [rig.fence(), rig.binary_semaphore()])
-    gate = rig.hold_queue()
+    gate = rig.gate_queue()
     with block(rig) as submit:
         rig.reclaimer.retire_many([fence, binary])
         submit(signal=[binary], fence=fence)
@@ -566,7 +566,7 @@ async def test_async_reserve_and_drain_inside_a_block_do_not_wait_for_it(gpu, sp
 
 
 def test_drain_waits_for_the_work_of_a_block_that_has_ended(rig, block):
-    [buffer], gate = rig.tracked(1), rig.hold_queue()
+    [buffer], gate = rig.tracked(1), rig.gate_queue()
     with buffer, block(rig) as submit:
         submit()
     with pytest.raises(TimeoutError, match="queue 1"):
@@ -727,7 +727,7 @@ def test_a_device_that_is_lost_in_a_block_still_closes(rig, logs):
 
 
 def test_close_waits_for_the_block_of_another_thread_and_for_its_work(rig, block):
-    [buffer], gate = rig.tracked(1), rig.hold_queue()
+    [buffer], gate = rig.tracked(1), rig.gate_queue()
     other, closing = OtherThread(rig, block), in_thread(rig.reclaimer.close)
 
     rig.wait_until_closing()
@@ -796,7 +796,7 @@ async def test_an_async_close_does_not_wait_for_its_own_tasks_block(gpu, spy):
 
 def test_a_second_close_still_knows_the_blocks_in_flight(make_rig, logs):
     rig = make_rig(shutdown_timeout=0)
-    [buffer], gate, host = rig.buffers(1), rig.hold_queue(), rig.reclaimer.host_timeline()
+    [buffer], gate, host = rig.buffers(1), rig.gate_queue(), rig.reclaimer.host_timeline()
     memory = rig.memory()
     view = memory.map()
     rig.reclaimer.defer(lambda: rig.reclaimer.retire(buffer), memory)

@@ -39,7 +39,7 @@ def test_a_pool_is_reused_though_nobody_waited_for_its_work(make_rig):
 
 
 def test_no_pool_is_reset_while_its_work_is_in_flight(either_rig):
-    rig, gate = either_rig, either_rig.hold_queue()
+    rig, gate = either_rig, either_rig.gate_queue()
     for _ in range(5):
         run_job(rig.queue())
     reset = [call.handles for call in rig.calls("vkResetCommandPool")]
@@ -50,7 +50,7 @@ def test_no_pool_is_reset_while_its_work_is_in_flight(either_rig):
 @pytest.mark.parametrize("burst", [100, 1000])
 def test_the_pools_of_a_burst_go_with_no_call_from_the_user(make_rig, burst):
     rig = make_rig()
-    gate = rig.hold_queue()
+    gate = rig.gate_queue()
     for _ in range(burst):
         run_job(rig.queue())
     most = pools(rig)
@@ -62,7 +62,7 @@ def test_the_pools_of_a_burst_go_with_no_call_from_the_user(make_rig, burst):
 
 def test_without_threads_a_collect_on_any_thread_frees_them(make_rig):
     rig = make_rig(background=False)
-    gate = rig.hold_queue()
+    gate = rig.gate_queue()
     for _ in range(50):
         outcome(in_thread(run_job, rig.queue()))
     gate.open()

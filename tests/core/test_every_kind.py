@@ -53,7 +53,7 @@ def sweep(maker, kinds):
             for value in values
         ]
 
-    gate = rig.hold_queue()
+    gate = rig.gate_queue()
     held = rig.queue().submit([])
     for each in made:
         each.retire(held, force=each.kind is Kind.SWAPCHAIN_KHR)  # It has no present fence.

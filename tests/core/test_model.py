@@ -66,7 +66,7 @@ class QueueModel:
     queue: reclaim.Queue
     number: int  # The index of its timeline and of its counter.
     waits: list = dataclasses.field(default_factory=list)  # The points of each submit.
-    holds: list = dataclasses.field(default_factory=list)  # With how many submits came before.
+    gates: list = dataclasses.field(default_factory=list)  # With how many submits came before.
 
     @property
     def last(self):
@@ -76,7 +76,7 @@ class QueueModel:
         done = counters[self.number]
         return (
             done < len(self.waits)
-            and all(done < before for before, _ in self.holds)
+            and all(done < before for before, _ in self.gates)
             and all(value <= counters[timeline] for timeline, value in self.waits[done])
         )
 
@@ -419,8 +419,8 @@ class SeveralQueuesMachine(Machine):
         try:
             while self.blocks:
                 self.end_a_block(0)
-            while any(each.holds for each in self.queues):
-                self.end_a_hold(len(self.things))
+            while any(each.gates for each in self.queues):
+                self.open_a_driver_gate(len(self.things))
         finally:
             self.rig.gpu._open_gates()
             super().teardown()
@@ -432,7 +432,7 @@ class SeveralQueuesMachine(Machine):
     @initialize(held=routes, used=routes, is_chained=st.booleans(), in_blocks=routes)
     def begin_with_work_in_flight(self, held, used, is_chained, in_blocks):
         for where in held:
-            self.hold_a_queue(where)
+            self.gate_a_queue(where)
         self.use_on_several_queues(0, used, is_chained)
         self.work_in_blocks_and_retire(in_blocks, has_commands=True)
 
@@ -443,17 +443,17 @@ class SeveralQueuesMachine(Machine):
             super().signal(timeline, 1)
 
     @rule(where=picks)
-    def hold_a_queue(self, where):
+    def gate_a_queue(self, where):
         queue = self.queue(where)
-        queue.holds.append((len(queue.waits), self.rig.gpu.hold_in_driver(queue.handle)))
+        queue.gates.append((len(queue.waits), self.rig.gpu.gate_in_driver(queue.handle)))
 
     @rule(pick=picks)
-    def end_a_hold(self, pick):
-        if holds := [(each, hold) for each in self.queues for hold in each.holds]:
-            queue, hold = holds[pick % len(holds)]
-            queue.holds.remove(hold)
+    def open_a_driver_gate(self, pick):
+        if gates := [(each, gate) for each in self.queues for gate in each.gates]:
+            queue, gate = gates[pick % len(gates)]
+            queue.gates.remove(gate)
             self.advance_queues()
-            hold[1].open()
+            gate[1].open()
             self.all_that_is_due_goes()
 
     @rule(pick=picks, route=routes, is_chained=st.booleans())

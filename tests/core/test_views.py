@@ -71,7 +71,7 @@ def test_a_released_view_keeps_nothing(rig):
 
 
 def test_memory_whose_views_have_gone_still_waits_for_the_gpu(rig):
-    gate = rig.hold_queue()
+    gate = rig.gate_queue()
     with rig.memory() as memory, rig.queue().commands() as cmd:
         view = memory.map()
         cmd.submit()

@@ -23,7 +23,7 @@ async def until(condition):
 
 async def test_jobs_stuck_on_a_hung_gpu_are_explained_and_logged(make_rig, background, logs):
     rig = make_rig(background=background, stall_after=0.01, max_pending_bytes=1000)
-    reclaimer, gate = rig.reclaimer, rig.hold_queue()
+    reclaimer, gate = rig.reclaimer, rig.gate_queue()
     queue = reclaimer.queue(rig.gpu.queue, name="compute")
 
     async def job():
@@ -53,7 +53,7 @@ async def test_jobs_stuck_on_a_hung_gpu_are_explained_and_logged(make_rig, backg
 @pytest.mark.parametrize("call", ["wait", "host wait", "drain", "reserve", "retry_allocation"])
 def test_a_stuck_thread_is_named(make_rig, background, logs, call):
     rig = make_rig(background=background, stall_after=0.01, max_pending_bytes=10)
-    reclaimer, gate, [buffer] = rig.reclaimer, rig.hold_queue(), rig.tracked(1, size=10)
+    reclaimer, gate, [buffer] = rig.reclaimer, rig.gate_queue(), rig.tracked(1, size=10)
     host, point = reclaimer.host_timeline(), rig.queue().submit([])
 
     def allocate():
@@ -137,7 +137,7 @@ def test_a_submit_behind_an_after_is_blamed_on_that_timeline(make_rig, backgroun
 
 
 def test_earlier_work_that_hangs_is_not_blamed_on_a_later_after(rig):
-    reclaimer, [buffer], gate = rig.reclaimer, rig.tracked(1), rig.hold_queue()
+    reclaimer, [buffer], gate = rig.reclaimer, rig.tracked(1), rig.gate_queue()
     queue, upload = (
         reclaimer.queue(rig.gpu.queue, name="compute"),
         reclaimer.timeline(name="upload"),

@@ -39,7 +39,7 @@ def manifest(name):
     return _library(name).with_suffix(".json")
 
 
-class Hold:
+class DriverGate:
     """Keeps all later submits of a VkQueue from starting until `open`, as a busy GPU would.
 
     With `binds`, it keeps the queue's later sparse binds from starting, and not its submits.
@@ -48,7 +48,7 @@ class Hold:
 
     def __init__(self, queue, driver="queues", *, binds=False):
         self._controls, self._queue, self._binds = _controls(driver), _address(queue), binds
-        self._position = self._controls.hold_queue(self._queue, binds)
+        self._position = self._controls.gate_queue(self._queue, binds)
 
     def open(self):
         """A second call does nothing, so it may come after the device has gone."""
@@ -79,8 +79,8 @@ def _address(queue):
 @functools.cache
 def _controls(name):
     library = ctypes.CDLL(str(_library(name)))
-    library.hold_queue.argtypes = [ctypes.c_void_p, ctypes.c_bool]
-    library.hold_queue.restype = ctypes.c_uint64
+    library.gate_queue.argtypes = [ctypes.c_void_p, ctypes.c_bool]
+    library.gate_queue.restype = ctypes.c_uint64
     library.release_hold.argtypes = [ctypes.c_void_p, ctypes.c_bool, ctypes.c_uint64]
     library.slow_queue.argtypes = [ctypes.c_void_p, ctypes.c_uint32, ctypes.c_uint]
     library.has_idle_wait.argtypes = [ctypes.c_void_p, ctypes.c_uint32]

@@ -1,4 +1,4 @@
-/* A queue's lines of work, the threads that send it down, and how a test holds or slows them. */
+/* A queue's lines of work, the threads that send it down, and how a test blocks or slows them. */
 #include "driver.h"
 #include <search.h>
 #include <signal.h>
@@ -286,7 +286,7 @@ void stop_queues(Device *device) {
 /* What tests call. Neither the layer nor the library hears of it. */
 
 /* No later work of that line starts until `release_hold` gets the number that this returns. */
-EXPORT uint64_t hold_queue(Queue *queue, bool binds) {
+EXPORT uint64_t gate_queue(Queue *queue, bool binds) {
     Work *work = new_work();
     work->is_hold = true;
     return add_work(binds ? queue->binds : queue->submits, work);

@@ -34,17 +34,17 @@ def buffer(gpu, reclaimer):
 
 
 @pytest.fixture
-def hold(gpu, reclaimer):
-    """Call it to hold the queue; it returns the gate."""
+def gate_queue(gpu, reclaimer):
+    """Call it to block the queue; it returns the gate."""
     with contextlib.ExitStack() as gates:
 
-        def hold():
+        def gate_queue():
             gate = gpu.gate()
             gates.callback(gate.open)
             gpu.submit(gate=gate)
             return gate
 
-        yield hold
+        yield gate_queue
 
 
 def survives(reclaimer, resource):
@@ -53,14 +53,14 @@ def survives(reclaimer, resource):
 
 
 def test_a_retire_waits_for_its_frame_although_other_submits_finish_first(
-    reclaimer, queue, buffer, hold
+    reclaimer, queue, buffer, gate_queue
 ):
     with Frames(reclaimer, queue) as frames:
         with frames.begin_sync():
             buffer.retire()
             queue.submit([]).wait_sync()
             assert survives(reclaimer, buffer)
-            gate = hold()
+            gate = gate_queue()
             done = queue.submit([])
         assert survives(reclaimer, buffer)
         gate.open()
@@ -113,9 +113,11 @@ async def test_a_frame_that_ends_early_waits_for_earlier_frames_and_no_longer(
         assert not survives(reclaimer, buffer)
 
 
-def test_a_frame_that_fails_after_its_submit_waits_for_that_submit(reclaimer, queue, buffer, hold):
+def test_a_frame_that_fails_after_its_submit_waits_for_that_submit(
+    reclaimer, queue, buffer, gate_queue
+):
     with Frames(reclaimer, queue) as frames:
-        gate = hold()
+        gate = gate_queue()
         with contextlib.suppress(ZeroDivisionError), frames.begin_sync():
             buffer.retire()
             done = queue.submit([])
@@ -437,8 +439,10 @@ def test_an_idle_device_proves_no_present_and_no_value_that_is_still_to_come(rig
 
 
 @pytest.mark.parametrize("blocking", [True, False])
-async def test_start_and_end_drive_frames_without_a_block(reclaimer, queue, buffer, hold, blocking):
-    gate = hold()
+async def test_start_and_end_drive_frames_without_a_block(
+    reclaimer, queue, buffer, gate_queue, blocking
+):
+    gate = gate_queue()
     with Frames(reclaimer, queue, in_flight=1) as frames:
         frame = frames.start_sync() if blocking else await frames.start()
         buffer.retire()
@@ -457,7 +461,7 @@ async def test_start_and_end_drive_frames_without_a_block(reclaimer, queue, buff
         assert not survives(reclaimer, buffer)
 
 
-def test_closing_ends_a_frame_that_an_exception_left_open(reclaimer, queue, buffer, hold):
+def test_closing_ends_a_frame_that_an_exception_left_open(reclaimer, queue, buffer, gate_queue):
     def run_engine():
         with Frames(reclaimer, queue) as frames:
             frames.start_sync()
@@ -465,7 +469,7 @@ def test_closing_ends_a_frame_that_an_exception_left_open(reclaimer, queue, buff
             queue.submit([])
             raise KeyError
 
-    gate = hold()
+    gate = gate_queue()
     with pytest.raises(KeyError):
         run_engine()
     assert survives(reclaimer, buffer)

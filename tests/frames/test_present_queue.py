@@ -121,12 +121,12 @@ def test_recreations_with_both_queues_slowed_leave_nothing_behind(open_window, s
 def test_rendering_goes_on_while_a_present_is_held_and_does_not_free_its_semaphore(
     open_window, fences
 ):
-    """The test driver's present blocks while its queue is held, so it gets a thread."""
+    """The test driver's present blocks while its queue is behind a gate, so it gets a thread."""
     window = open_window(fences)
     window.recreate()
     with window.frames.begin_sync(PATIENCE):
         image = window.render()
-    held = window.gpu.hold_in_driver(window.presenter.handle)
+    gate = window.gpu.gate_in_driver(window.presenter.handle)
     presenting = in_thread(window.swapchain.present, image)
     present_lock = window.rig.reclaimer.queue(window.presenter.handle).lock
 
@@ -140,7 +140,7 @@ def test_rendering_goes_on_while_a_present_is_held_and_does_not_free_its_semapho
         window.finish_rendering()
         assert (presenting.done(), image.rendered.destroyed) == (False, False)
     finally:
-        held.open()
+        gate.open()
         outcome(presenting)
     window.close()
     assert image.rendered.destroyed
@@ -154,14 +154,14 @@ def test_an_old_swapchain_waits_for_a_held_frame_although_its_presents_are_over(
     old = window.recreate()
     window.show()
     window.finish_rendering()
-    held = window.gpu.hold_in_driver(window.gpu.queue)
+    gate = window.gpu.gate_in_driver(window.gpu.queue)
     with window.frames.begin_sync(PATIENCE):
         window.swapchain.close()
         window.queue.submit([])
     window.rig.reclaimer.queue(window.presenter.handle).submit([]).wait_sync(PATIENCE)
     window.rig.settle()
     assert not old.destroyed
-    held.open()
+    gate.open()
     window.close()
     assert old.destroyed
 
@@ -170,7 +170,7 @@ def test_with_present_fences_later_work_of_the_present_queue_delays_nothing(open
     window = open_window(fences=True)
     last = window.recreate()
     window.show()
-    window.gpu.hold_in_driver(window.presenter.handle)
+    window.gpu.gate_in_driver(window.presenter.handle)
     window.swapchain.close()
     window.rig.reclaimer.drain_sync(PATIENCE)
     assert last.destroyed
@@ -182,10 +182,10 @@ def test_the_fallbacks_fence_is_behind_the_present_queue(open_window, cause):
     for _ in range(1 if cause == "close" else _MOST_UNPROVEN + 1):
         swapchains.append(window.recreate())
         window.show()
-    held = window.gpu.hold_in_driver(window.presenter.handle)
+    gate = window.gpu.gate_in_driver(window.presenter.handle)
     window.swapchain.close() if cause == "close" else window.recreate()
     window.finish_rendering()
     assert not swapchains[0].destroyed
-    held.open()
+    gate.open()
     window.rig.reclaimer.drain_sync(PATIENCE)
     assert swapchains[0].destroyed

@@ -68,8 +68,8 @@ def frames(rig):
         rig.gpu._open_gates()
 
 
-def hold(rig, index):
-    return rig.gpu.hold_in_driver(rig.gpu.queues[index].handle)
+def gate_queue(rig, index):
+    return rig.gpu.gate_in_driver(rig.gpu.queues[index].handle)
 
 
 def upload(rig, staging, target):
@@ -93,7 +93,7 @@ def draw(rig, frames, count):
 
 def test_a_held_upload_in_a_block_outlives_frames_and_keeps_what_has_no_after(rig, frames):
     staging, target, exact = Buffer(rig, 7), Buffer(rig), Buffer(rig)
-    earlier, held = draw(rig, frames, 1), hold(rig, TRANSFER)
+    earlier, gate = draw(rig, frames, 1), gate_queue(rig, TRANSFER)
     uploaded = upload(rig, staging, target)
     staging.retire()
     later = draw(rig, frames, 5)
@@ -101,14 +101,14 @@ def test_a_held_upload_in_a_block_outlives_frames_and_keeps_what_has_no_after(ri
     assert are_destroyed(rig, *earlier, exact) == [True] * 2
     assert are_destroyed(rig, staging, *later) == [False] * 6
     assert target.read() == bytes(SIZE)
-    held.open()
+    gate.open()
     uploaded.wait_sync(PATIENCE)
     assert are_destroyed(rig, staging, *later) == [True] * 6
     assert target.read() == bytes([7]) * SIZE
 
 
 def test_a_held_upload_with_exact_uses_keeps_nothing_of_the_frames(rig, frames):
-    staging, target, held = Buffer(rig, 7), Buffer(rig), hold(rig, TRANSFER)
+    staging, target, gate = Buffer(rig, 7), Buffer(rig), gate_queue(rig, TRANSFER)
     info = vk.VkCommandPoolCreateInfo(queueFamilyIndex=rig.gpu.queues[TRANSFER].family)
     with rig.reclaimer.create(vk.vkCreateCommandPool, info) as pool:
         [commands] = rig.command_buffers(pool.handle, 1)
@@ -119,28 +119,28 @@ def test_a_held_upload_with_exact_uses_keeps_nothing_of_the_frames(rig, frames):
         uploaded = queues_of(rig)[TRANSFER].submit([commands], uses=uses)
     staging.retire()
     assert are_destroyed(rig, staging, *draw(rig, frames, 5)) == [False] + [True] * 5
-    held.open()
+    gate.open()
     uploaded.wait_sync(PATIENCE)
     assert are_destroyed(rig, staging) == [True]
     assert target.read() == bytes([7]) * SIZE
 
 
 def test_a_held_frame_keeps_only_the_staging_buffer_that_has_no_after(rig, frames):
-    exact, plain, held = Buffer(rig), Buffer(rig), hold(rig, GRAPHICS)
+    exact, plain, gate = Buffer(rig), Buffer(rig), gate_queue(rig, GRAPHICS)
     with frames.begin_sync(PATIENCE):
         drawn = queues_of(rig)[GRAPHICS].submit([])
     exact.retire(upload(rig, exact, Buffer(rig)))
     upload(rig, plain, Buffer(rig)).wait_sync(PATIENCE)
     plain.retire()
     assert are_destroyed(rig, exact, plain) == [True, False]
-    held.open()
+    gate.open()
     drawn.wait_sync(PATIENCE)
     assert are_destroyed(rig, plain) == [True]
 
 
 def test_a_frame_that_waits_on_the_gpu_for_an_upload_reads_what_it_wrote(rig, frames):
     staging, mesh, result = Buffer(rig, 7), Buffer(rig), Buffer(rig)
-    queues, held = queues_of(rig), hold(rig, TRANSFER)
+    queues, gate = queues_of(rig), gate_queue(rig, TRANSFER)
     uploaded = upload(rig, staging, mesh)
     with frames.begin_sync(PATIENCE), queues[GRAPHICS].commands() as cmd:
         mesh.copy_to(cmd.handle, result)
@@ -148,13 +148,13 @@ def test_a_frame_that_waits_on_the_gpu_for_an_upload_reads_what_it_wrote(rig, fr
         drawn = cmd.submit(after=uploaded)
     queues[1].submit([]).wait_sync(PATIENCE)
     assert (are_destroyed(rig, mesh), drawn.reached) == ([False], False)
-    held.open()
+    gate.open()
     drawn.wait_sync(PATIENCE)
     assert (are_destroyed(rig, mesh), result.read()) == ([True], bytes([7]) * SIZE)
 
 
 def test_a_frame_that_is_given_another_queues_point_keeps_its_slot_until_then(rig, frames):
-    used, held = Buffer(rig), hold(rig, TRANSFER)
+    used, gate = Buffer(rig), gate_queue(rig, TRANSFER)
     with frames.begin_sync(PATIENCE) as frame:
         frame.submitted(queues_of(rig)[TRANSFER].submit([]))
         used.retire()
@@ -162,7 +162,7 @@ def test_a_frame_that_is_given_another_queues_point_keeps_its_slot_until_then(ri
     with pytest.raises(TimeoutError):
         frames.start_sync(timeout=0)
     assert are_destroyed(rig, used, *following) == [False] * 2
-    held.open()
+    gate.open()
     with frames.begin_sync(PATIENCE) as frame:
         assert frame.slot == 0
     assert are_destroyed(rig, used, *following) == [True] * 2
@@ -175,7 +175,7 @@ def test_threads_pass_data_through_blocks_on_every_family(
     """Each buffer is retired in the block that reads it, long before the copy runs."""
     rig = make_rig(make_multi_queue_gpu(validation=validation))
     queues, retired = queues_of(rig), []
-    holds = [hold(rig, index) for index in range(len(queues))]
+    gates = [gate_queue(rig, index) for index in range(len(queues))]
     for index in 0, 3:
         drivers.slow(rig.gpu.queues[index].handle, 0.001, seed=index)
 
@@ -183,7 +183,7 @@ def test_threads_pass_data_through_blocks_on_every_family(
         results = []
         for number in range(ROUNDS):
             if number == ROUNDS // 2:  # So that the second half reuses pools as they come free.
-                holds[first].open()
+                gates[first].open()
             byte = 1 + (first * ROUNDS + number) % 255
             source, copied = Buffer(rig, byte), ()
             for queue in queues[first:] + queues[:first]:

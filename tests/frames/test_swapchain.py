@@ -199,9 +199,9 @@ def test_100_recreations_with_frames_in_flight(open_window, spy, fences, backgro
         unproven = 1 if fences or came_back else min(unproven + 1, _MOST_UNPROVEN)
         most_unproven = max(most_unproven, unproven)
         window.reclaimer.collect()
-        held = not in_flight.reached and not swapchains[-2].destroyed
+        was_kept = not in_flight.reached and not swapchains[-2].destroyed
         gate.open()
-        assert held
+        assert was_kept
         if not background:
             assert sum(not each.destroyed for each in swapchains) <= most_unproven + 3
     window.close()

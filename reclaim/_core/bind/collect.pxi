@@ -7,7 +7,7 @@ cdef inline object collect(EngineRef engine_ref, object budget):
     cdef PassNeeds needs = engine_begin_pass(engine, &state)
     cdef Runner runner
     if needs == LANES_ONLY and not engine_ref.callback_errors:
-        runner = SORTER if engine.background else COLLECTOR
+        runner = MOVE_ONLY if engine.background else COLLECTOR
         with nogil:
             engine_run_lanes(engine, &state, runner)
         drop_references_in_time(engine_ref, &state)
@@ -69,8 +69,9 @@ cdef class CollectPass:
 
     def run_lanes(self, bint destroy):
         """Read the counters and move due records on. Without `destroy`, destroy none of them."""
+        cdef Runner runner = COLLECTOR if destroy else MOVE_ONLY
         with nogil:
-            engine_run_lanes(self.engine_ref.engine, &self.state, COLLECTOR if destroy else SORTER)
+            engine_run_lanes(self.engine_ref.engine, &self.state, runner)
 
     def run_collect_queue(self, list errors, bint destroy):
         """Run the due callbacks, and destroy the objects that are queued among them, in order."""

@@ -38,7 +38,7 @@ cdef class EngineRef:
         self.map_lock = threading.RLock()
         engine.device = device
         engine.background = engine.threads_wanted = background
-        engine.max_watchers = min(max_waiters, MAX_THREADS - SPARE_THREADS)
+        engine.max_blocked_waiters = min(max_waiters, MAX_THREADS - SPARE_THREADS)
         engine.poll_interval = <uint64_t>(poll_interval * 1e9)
         engine.thread_safe_allocators = thread_safe_allocators
         engine.assume_in_use = assume_in_use

@@ -51,8 +51,8 @@ cdef class LaneRef:
         return load_word(&self.lane.highest_issued) > max(status.completed, status.highest_used)
 
     @property
-    def awaiters(self):
-        return engine_lane_status(&self.lane).awaiters
+    def wait_count(self):
+        return engine_lane_status(&self.lane).wait_count
 
     @property
     def ended(self):

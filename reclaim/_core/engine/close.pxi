@@ -215,5 +215,5 @@ cdef void discard_keepers(Engine* engine) noexcept nogil:
         link = link.next
     while list_first(&engine.ready) != NULL:
         lane = <Lane*>list_first(&engine.ready)
-        run_lane(engine, lane, SORTER, NEVER)
+        run_lane(engine, lane, MOVE_ONLY, NEVER)
     engine.forced = was_forced

@@ -22,11 +22,15 @@
 #            |           |                           |
 #            | its point is reached                  | its last holder or pin has gone
 #            +-----------+--> PARKED ----------------+
-#            +-------> IN_COLLECT_QUEUE --+   a callback, or another destroy that `collect` makes
-#            +-------> IN_POOL_QUEUE -----+   waits for a caller that has its pool to itself
-#            +-------> WITH_POOL ---------|-----------+   its pool is retired too
-#            v                            v           v
-#          TAKEN ---------------------> DYING -----> GONE
+#            +-------> WITH_POOL ---------------------+   its pool is retired too
+#            +-------> IN_POOL_QUEUE -----+           |   until a caller may use its pool
+#            +--> IN_COLLECT_QUEUE        |           |   a callback, or a destroy for `collect`
+#            v        |                   v           v
+#          TAKEN <----+                 DYING -----> GONE
+#            |                            ^
+#            +----------------------------+
+#
+# A callback goes from the collect queue straight to DYING.
 #
 # The rules:
 #

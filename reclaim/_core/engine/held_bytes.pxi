@@ -5,7 +5,7 @@
 # counts are exact, and a change visits only the objects that become kept or cease to be.
 
 cdef inline bint is_kept_by_application(Tracked* tracked) noexcept nogil:
-    return tracked.live_holders or tracked.views or load_flag(&tracked.record.state) == LIVE
+    return tracked.app_kept_holders or tracked.views or load_flag(&tracked.record.state) == LIVE
 
 
 cdef inline uint64_t pending_size(Tracked* tracked) noexcept nogil:
@@ -17,7 +17,7 @@ cdef inline uint64_t pending_size(Tracked* tracked) noexcept nogil:
 cdef inline bint change_count(
     Engine* engine, Tracked* tracked, uint32_t* count, int change
 ) noexcept nogil:
-    """Add `change` to `count`, which is its `live_holders` or its `views`.
+    """Add `change` to `count`, which is its `app_kept_holders` or its `views`.
 
     Returns whether that changed `is_kept_by_application`.
     """
@@ -36,7 +36,7 @@ cdef inline void count_view(Engine* engine, Tracked* memory, int change) noexcep
 
 cdef inline void count_hold(Engine* engine, Hold* hold, int change) noexcept nogil:
     if is_kept_by_application(hold.holder):
-        if change_count(engine, hold.held, &hold.held.live_holders, change):
+        if change_count(engine, hold.held, &hold.held.app_kept_holders, change):
             count_in_all_it_holds(engine, hold.held, change)
 
 
@@ -50,5 +50,5 @@ cdef void count_in_all_it_holds(Engine* engine, Tracked* holder, int change) noe
         while link.item != NULL:
             held = (<Hold*>link.item).held
             link = link.next
-            if change_count(engine, held, &held.live_holders, change):
+            if change_count(engine, held, &held.app_kept_holders, change):
                 held.next_to_visit, holder = holder, held

@@ -376,7 +376,7 @@ cdef bint engine_examine(
             push_reference(&found.holders, &(<Hold*>link.item).holder.ref)
             link = link.next
         if found.state == WITH_POOL:
-            push_reference(&found.holders, &tracked.pool.ending.ref)
+            push_reference(&found.holders, &tracked.pool.retired_object.ref)
     unlock()
     return record != NULL
 

@@ -48,11 +48,11 @@ cdef uint64_t lowest_wanted(Engine* engine, Lane* lane) noexcept nogil:
 cdef void update_lane_lists(Engine* engine, Lane* lane) noexcept nogil:
     """Add the lane to, or remove it from, the engine's `ready`, `wanted` and `unwatched` lists."""
     cdef Record* first = NULL if lane.busy else queue_first(&lane.queue)
-    cdef bint due = first != NULL and reached(engine, lane, first.value)
+    cdef bint is_ready = first != NULL and reached(engine, lane, first.value)
     cdef uint64_t wanted = lowest_wanted(engine, lane)
-    if due and lane == &engine.collect_queue:
-        due = not needs_collect(engine, first)
-    if not due:
+    if is_ready and lane == &engine.collect_queue:
+        is_ready = not needs_collect(engine, first)
+    if not is_ready:
         list_remove(&lane.in_ready)
     elif not listed(&lane.in_ready):
         list_append(&engine.ready, &lane.in_ready, lane)
@@ -95,8 +95,8 @@ cdef void end_lane(Engine* engine, Lane* lane) noexcept nogil:
 
 cdef inline void resume_ending(Engine* engine, Lane* lane) noexcept nogil:
     """Let the lane's retired semaphore or fence, if any, try again to be destroyed."""
-    if lane.ending != NULL:
-        resume(engine, lane.ending)
+    if lane.retired_object != NULL:
+        resume(engine, lane.retired_object)
 
 
 cdef void update_paused(Engine* engine) noexcept nogil:

@@ -52,7 +52,7 @@ cdef void engine_due_pools(Engine* engine, Vector* found) noexcept nogil:
 cdef bint is_pool_retired(Engine* engine, Pool* pool) noexcept nogil:
     if pool == NULL:
         return False
-    if pool.ending != NULL or pool.marker.state == GONE:
+    if pool.retired_object != NULL or pool.marker.state == GONE:
         return True
     cdef Match match = find(engine, pool.marker.handle, pool.marker.kind)
     return match.pending != NULL and match.live == NULL
@@ -79,7 +79,7 @@ cdef void move_to_pool_queue(Engine* engine, Tracked* child) noexcept nogil:
         link = link.next
         if hold.held.record.kind != CALLBACK:
             drop_hold(engine, hold)
-    if pool.ending != NULL:
+    if pool.retired_object != NULL:
         leave_to_pool(engine, child)
         return
     queue_push(&pool.queue, &child.record)
@@ -95,7 +95,7 @@ cdef void leave_to_pool(Engine* engine, Tracked* child) noexcept nogil:
     while is_holder(child):
         hold = <Hold*>list_first(&child.holds)
         if hold.held.record.kind == CALLBACK:
-            add_hold(engine, child.pool.ending, hold.held)
+            add_hold(engine, child.pool.retired_object, hold.held)
         drop_hold(engine, hold)
 
 
@@ -118,7 +118,7 @@ cdef void end_pool(Engine* engine, Tracked* tracked, Pool* pool, Tracked* spare)
     cdef Tracked* child
     tracked.ends_pool = pool
     tracked.was_held |= pool.had_children  # A use of a child counts as a use of the pool.
-    pool.ending = tracked
+    pool.retired_object = tracked
     while link.item != NULL:
         child = <Tracked*>link.item
         link = link.next
@@ -141,13 +141,13 @@ cdef size_t finish_pool(Engine* engine, Pool* pool, uint64_t now) noexcept nogil
         destroyed += finish(engine, <Record*>list_first(&pool.children), now)
     index_remove(engine, &pool.marker)
     pool.marker.state = GONE
-    pool.ending = NULL
+    pool.retired_object = NULL
     return destroyed
 
 
 cdef void engine_forget_sets(Engine* engine, Pool* pool) noexcept nogil:
     lock()
-    if pool.marker.kind == kinds.descriptor_pool and pool.ending == NULL:
+    if pool.marker.kind == kinds.descriptor_pool and pool.retired_object == NULL:
         forget_children(engine, pool)
         wake_waiter(engine)
     unlock()

@@ -197,7 +197,7 @@ cdef inline void join_open_recordings(Engine* engine, Tracked* tracked) noexcept
 
 
 cdef inline void await_recorded_work(Engine* engine, Tracked* tracked) noexcept nogil:
-    """Make it wait for the frames and blocks that have ended, and are still in flight."""
+    """Make it wait for the `known` points of recordings, and for the submits of ended blocks."""
     cdef Link* link = engine.known_recordings.next
     cdef uint32_t position
     cdef Point point

@@ -220,12 +220,12 @@ cdef void commit(Engine* engine, Tracked* tracked, Points* after, Vector* spares
         claim_lane_of(engine, tracked)
     elif is_pool_kind(kind):
         pool = find_pool(engine, tracked.record.handle, kind)
-        if pool != NULL and pool.ending == NULL:
+        if pool != NULL and pool.retired_object == NULL:
             invariant(spares.count > 0)
             spares.count -= 1
             end_pool(engine, tracked, pool, <Tracked*>spares.items[spares.count])
-    # The uses of a pool are recorded on its children, and those of a semaphore or fence on its
-    # lane.
+    # These draw no warning of unrecorded uses: the uses of a held object are recorded on its
+    # holders, those of a pool on its children, and those of a semaphore or fence on its lane.
     if tracked.was_held or tracked.ends_lane != NULL:
         point_set_clear(engine, &tracked.suspected_uses)
     begin_pending(engine, tracked)
@@ -238,7 +238,7 @@ cdef inline void await_destroys(Engine* engine, Tracked* callback, Vector* objec
     for position in range(objects.count):
         awaited = <Tracked*>objects.items[position]
         if load_flag(&awaited.record.state) == WITH_POOL:  # Its pool has taken over its holds.
-            awaited = awaited.pool.ending
+            awaited = awaited.pool.retired_object
         if awaited.outcome != DESTROYED:
             add_hold(engine, awaited, callback)
 
@@ -250,6 +250,6 @@ cdef inline bint is_pool_kind(int kind) noexcept nogil:
 cdef void claim_lane_of(Engine* engine, Tracked* tracked) noexcept nogil:
     """If a lane reads this semaphore or fence, link the two, so that the lane ends with it."""
     cdef Record* marker = find(engine, tracked.record.handle, tracked.record.kind).marker
-    if marker != NULL and marker.lane.ending == NULL and try_retain(&marker.lane.ref):
+    if marker != NULL and marker.lane.retired_object == NULL and try_retain(&marker.lane.ref):
         tracked.ends_lane = marker.lane
-        marker.lane.ending = tracked
+        marker.lane.retired_object = tracked

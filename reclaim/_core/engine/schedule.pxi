@@ -1,7 +1,8 @@
 # How a retired record gets from its lane's queue to its vkDestroy*.
 #
-# `run_lane` is the main step: `fill_batch` takes the due records out of the queue, `next_step_for`
-# decides on each, `destroy_batch` calls the driver, and `finish` frees the records.
+# `run_lane` is the main step: `fill_batch` takes the records whose current point is reached out of
+# the queue, `next_step_for` decides on each, `destroy_batch` calls the driver, and `finish` frees
+# the records.
 
 # What to do with a record whose current point is reached.
 cdef enum NextStep:
@@ -16,7 +17,7 @@ cdef enum NextStep:
 cdef enum Runner:
     WAITER  # A waiter thread. Destroys all but what `needs_collect`.
     COLLECTOR  # `collect`. May destroy everything.
-    SORTER  # Destroys nothing, and only moves records on, such as into the collect queue.
+    MOVE_ONLY  # Destroys nothing, and only moves records on, such as into the collect queue.
 
 
 cdef inline bint reached(Engine* engine, Lane* lane, uint64_t value) noexcept nogil:
@@ -141,7 +142,7 @@ cdef inline NextStep next_step_for(Engine* engine, Record* record) noexcept nogi
         if record.kind == KEEPER:
             return FORGET
         if tracked.pool != NULL:
-            if tracked.pool.cannot_free and tracked.pool.ending == NULL:
+            if tracked.pool.cannot_free and tracked.pool.retired_object == NULL:
                 return FORGET
             return TO_POOL_QUEUE
         if tracked.ends_lane != NULL:
@@ -165,7 +166,7 @@ cdef NextStep next_step_for_counter(Engine* engine, Tracked* tracked, Lane* lane
         if tracked.record.lane != lane or tracked.record.value < lane.highest_used:
             add_use(engine, tracked, lane, lane.highest_used)
             return NEXT_POINT
-        if lane.pins or (lane.awaiters and engine.phase == OPEN):
+        if lane.pins or (lane.wait_count and engine.phase == OPEN):
             return PARK
         end_lane(engine, lane)
     return PARK if lane.calls else DESTROY
@@ -230,7 +231,7 @@ cdef inline uint64_t* guard_count(Record* guard) noexcept nogil:
 
 
 cdef void fill_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil:
-    """Put the due records that can be destroyed now into the batch, and move the others on."""
+    """Of the records whose current point is reached, batch those that can go, and move the rest."""
     cdef Lane* lane = batch.lane
     cdef Record* record
     cdef Tracked* tracked
@@ -244,7 +245,7 @@ cdef void fill_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil
             check_suspected_uses(engine, tracked)
             continue
         step = next_step_for(engine, record)
-        if step == DESTROY and runner == SORTER:
+        if step == DESTROY and runner == MOVE_ONLY:
             return
         if step == TO_COLLECT_QUEUE and batch.count:
             return  # Destroy the batch first, or another thread could run this record too soon.
@@ -268,7 +269,7 @@ cdef void fill_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil
 
 cdef void fill_collect_batch(Engine* engine, Batch* batch, Runner runner) noexcept nogil:
     cdef Record* record
-    while batch.count < BATCH_SIZE and runner != SORTER:
+    while batch.count < BATCH_SIZE and runner != MOVE_ONLY:
         record = queue_first(&engine.collect_queue.queue)
         if record == NULL or record.kind == CALLBACK:
             return
@@ -380,7 +381,7 @@ cdef size_t finish_tracked(Engine* engine, Tracked* tracked, uint64_t now) noexc
         resume_ending(engine, tracked.pins_lane)
         release(engine, &tracked.pins_lane.ref)
     if tracked.ends_lane != NULL:
-        tracked.ends_lane.ending = NULL
+        tracked.ends_lane.retired_object = NULL
         release(engine, &tracked.ends_lane.ref)
     point_set_clear(engine, &tracked.suspected_uses)
     invariant(tracked.uses.count == 0 and not is_held(tracked))

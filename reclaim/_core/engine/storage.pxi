@@ -211,14 +211,14 @@ cdef inline void index_remove(Engine* engine, Record* record) noexcept nogil:
 
 cdef inline bint owns_handle(Record* record) noexcept nogil:
     """Whether the record's handle value still means its object, and not a newer one."""
-    cdef Tracked* ending = NULL
+    cdef Tracked* retired_pool = NULL
     cdef uint8_t state = load_flag(&record.state)
     if state == WITH_POOL:
-        ending = (<Tracked*>record).pool.ending
+        retired_pool = (<Tracked*>record).pool.retired_object
     elif state == POOL_MARKER:
-        ending = (<Pool*>record).ending
-    if ending != NULL:
-        state = load_flag(&ending.record.state)
+        retired_pool = (<Pool*>record).retired_object
+    if retired_pool != NULL:
+        state = load_flag(&retired_pool.record.state)
     return state != DYING and state != GUARD_MARKER
 
 

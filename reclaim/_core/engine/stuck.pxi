@@ -85,9 +85,9 @@ cdef void mark_stuck_pools(Vector* pools, bint is_stuck) noexcept nogil:
 cdef bint is_stuck(Engine* engine, StuckSearch* search, Tracked* tracked) noexcept nogil:
     if is_kept_waiting(engine, search, tracked):
         return True
-    if tracked.pool == NULL or tracked.pool.ending == NULL:
+    if tracked.pool == NULL or tracked.pool.retired_object == NULL:
         return False
-    return is_kept_waiting(engine, search, tracked.pool.ending)
+    return is_kept_waiting(engine, search, tracked.pool.retired_object)
 
 
 cdef bint is_kept_waiting(Engine* engine, StuckSearch* search, Tracked* tracked) noexcept nogil:

@@ -31,7 +31,7 @@ cdef Refusal engine_begin_submit(Engine* engine, Lane* lane, Submission* submiss
     cdef Refusal refusal = check_usable(engine, &submission.pins.members, submission.block)
     if refusal.why == ACCEPTED:
         refusal = check_points(&submission.after)
-    if refusal.why == ACCEPTED and (lane.ending != NULL or not can_query(engine, lane)):
+    if refusal.why == ACCEPTED and (lane.retired_object != NULL or not can_query(engine, lane)):
         refusal = refuse(COUNTER_UNAVAILABLE, 0)
     if engine.forced:  # Every point counts as reached, so nothing would wait for this work.
         refusal = refuse(TOO_LATE, 0)
@@ -163,7 +163,7 @@ cdef void engine_end_submit(
             make_pool_busy(engine, lane, submission.pool, submission.value)
         else:
             engine.submits_made += 1
-            lane.last_submit, lane.last_submit_value = engine.submits_made, submission.value
+            lane.last_submit_number, lane.last_submit_value = engine.submits_made, submission.value
     for position in range(submission.pins.members.count):
         member = <Tracked*>submission.pins.members.items[position]
         if submission.started:

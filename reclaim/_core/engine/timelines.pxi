@@ -7,7 +7,7 @@ cdef struct LaneStatus:
     uint64_t completed
     uint64_t confirmed
     uint64_t highest_used
-    uint32_t awaiters
+    uint32_t wait_count
     bint ended
     bint failing
 
@@ -84,7 +84,7 @@ cdef inline LaneStatus engine_lane_status(Lane* lane) noexcept nogil:
         completed=lane.completed,
         confirmed=lane.confirmed,
         highest_used=lane.highest_used,
-        awaiters=lane.awaiters,
+        wait_count=lane.wait_count,
         ended=lane.ended,
         failing=is_failing(lane),
     )
@@ -130,7 +130,7 @@ cdef bint engine_block_if_few(
 ) noexcept nogil:
     """`engine_block`, unless that many threads wait already. Returns whether it is reached."""
     lock()
-    if max(lane.calls, lane.awaiters) < most_threads:
+    if max(lane.calls, lane.wait_count) < most_threads:
         engine.wait_count += 1
         await_counter(engine, lane, value, timeout)
         engine.wait_count -= 1
@@ -269,6 +269,6 @@ cdef bint has_lingering_call(Engine* engine) noexcept nogil:
         lane = <Lane*>link.item
         link = link.next
         if lane.calls and lane.source != QUEUE and queue_first(&lane.queue) == NULL:
-            if not lane.awaiters and value_at(lane.watches.previous) <= lane.completed:
+            if not lane.wait_count and value_at(lane.watches.previous) <= lane.completed:
                 return True
     return False

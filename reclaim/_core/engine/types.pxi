@@ -1,7 +1,8 @@
 # The engine's data. The lock guards all of it, except what `load_flag` and `load_word` read.
 #
 # A Link named `in_x` is the struct's node in the list x; any other Link is the head of a list.
-# Times are in nanoseconds of the monotonic clock.
+# Times are in nanoseconds of the monotonic clock. "A block" is a recording in a `with` statement,
+# such as `with queue.commands()`.
 
 cdef uint64_t NEVER = UINT64_MAX
 
@@ -198,8 +199,8 @@ cdef struct Recording:
     uint64_t stamp  # When it began, on the scale of `Record.stamp`.
     uint8_t is_open
     bint is_block  # True if it is used in a `with` statement.
-    # Given if its work was submitted before it began. Objects that are retired meanwhile then wait
-    # for these points, and are not pinned.
+    # The `after` that it was begun with, if any. Objects that are retired meanwhile wait for these
+    # points, and are not pinned.
     Points known
     # For a recording with `known` points: the points given to `end`. It stays in force until these
     # are reached.
@@ -250,7 +251,9 @@ cdef struct Tracked:
     # How many host uses keep it; see pins.pxi. All open recordings together count as one.
     uint32_t pins
     uint32_t views  # How many of those pins are memoryviews from `Resource.map`.
-    uint32_t live_holders  # How many of its holders the application keeps. See held_bytes.pxi.
+    # How many of its holders are live, have a memoryview, or are held by such an object. See
+    # held_bytes.pxi.
+    uint32_t app_kept_holders
     Outcome outcome
     Pool* pool  # For a command buffer or descriptor set, the pool that it is freed into.
     Outbox* outbox  # If set, it is destroyed only by a caller who runs this outbox, or by `close`.
@@ -386,7 +389,8 @@ cdef struct Lane:
     # The highest value that the counter has been read at. Set by `set_completed`.
     uint64_t completed
     uint64_t advanced_at  # When `completed` last rose.
-    # The highest value whose work is known not to have lost the device. See confirm.pxi.
+    # The highest value for which a wait in the driver has reported no loss of the device, which a
+    # read of the counter alone may not show. See confirm.pxi.
     uint64_t confirmed
     uint64_t highest_used  # The highest value that a retire, use, recording or submit has named.
     # The highest value made into a Python Point. Atomic, and not under the lock.
@@ -400,8 +404,9 @@ cdef struct Lane:
     uint64_t number  # Counts from 1 in order of creation, and identifies it in reports and traces.
     # The last round of `read_wanted` that read it, so that a round reads it only once.
     uint64_t round
-    # `Engine.submits_made` at its latest submit, not counting those of `Queue.commands`.
-    uint64_t last_submit
+    # The number of its latest submit, as `Engine.submits_made` counts them. An object that was
+    # tracked later cannot be used by that submit. Those of `Queue.commands` are not counted.
+    uint64_t last_submit_number
     uint64_t last_submit_value  # The value that that submit signals.
     Link in_lanes  # This and the next four are its nodes in the Engine lists of the same names.
     Link in_queues
@@ -418,8 +423,8 @@ cdef struct Lane:
     Link idle_pools  # The pools that the next `Queue.commands` can reuse.
     uint32_t busy_pool_count
     uint32_t idle_pool_count
-    Tracked* ending  # Its semaphore or fence, once that is retired and until it is destroyed.
-    uint32_t awaiters  # How many waits are under way on it, including those whose value is reached.
+    Tracked* retired_object  # Its semaphore or fence, from that one's retire until its destroy.
+    uint32_t wait_count  # The waits that are under way on it, even those whose value is reached.
     # How many submits need its semaphore: one that is being made to this queue, and those in flight
     # that wait on it.
     uint32_t pins
@@ -453,7 +458,7 @@ cdef struct Pool:
     RecordQueue queue  # Its due children, which wait for a caller that may free them.
     Link children  # The live and retired objects that were allocated from it.
     Link in_due  # In `Engine.due_pools`, while `queue` is not empty.
-    Tracked* ending  # The pool's own record, once that is retired and until it is destroyed.
+    Tracked* retired_object  # The pool's own record, from its retire until its destroy.
     bint is_stuck  # Set only during a StuckSearch, if nobody can be expected to free its children.
     bint had_children
     bint cannot_free  # A descriptor pool without VK_DESCRIPTOR_POOL_CREATE_FREE_DESCRIPTOR_SET_BIT.
@@ -461,7 +466,7 @@ cdef struct Pool:
     # thread could otherwise do so at the same time.
     bint freeing
 
-# The header of a block of memory that is divided into records. See storage.pxi.
+# The header of an allocation that is divided into records. See storage.pxi.
 cdef struct Chunk:
     Link in_chunks
     Link in_with_space
@@ -590,8 +595,8 @@ cdef struct Engine:
     Link retired
     Link lanes  # All lanes that have a LaneRef, in order of number.
     Link queues  # The lanes of Queues.
-    # The lanes whose first record is due, and that no thread is running. `update_lane_lists`
-    # maintains this list and the next two.
+    # The lanes whose first record's value is reached, and that no thread is running.
+    # `update_lane_lists` maintains this list and the next two.
     Link ready
     Link wanted  # The lanes on which a record, a wait or a command pool needs the counter to rise.
     Link unwatched  # The wanted lanes on which no waiter thread is blocked for a low enough value.
@@ -656,8 +661,8 @@ cdef struct Engine:
     # retire need not wake one.
     bint in_burst_sleep
     Condition work  # Idle waiters sleep on this.
-    int max_watchers  # How many waiters may block in the driver at once: `max_waiters` in Config.
-    int watchers  # How many waiters are blocked in the driver now.
+    int max_blocked_waiters  # How many may block in the driver at once: `max_waiters` in Config.
+    int blocked_waiters  # How many waiters are blocked in the driver now.
     int idle_threads  # How many waiters are asleep on `work`.
     int running_threads  # How many waiters have been started and have not exited.
     int thread_count  # How many waiters have been started and have not been joined.

@@ -73,7 +73,9 @@ cdef inline void note_suspected_uses(Engine* engine, Tracked* tracked) noexcept 
     while link.item != NULL:
         lane = <Lane*>link.item
         link = link.next
-        if lane.last_submit > tracked.submits_before and is_running(lane, lane.last_submit_value):
+        if lane.last_submit_number <= tracked.submits_before:
+            continue
+        if is_running(lane, lane.last_submit_value):
             point_set_add(engine, &tracked.suspected_uses, lane, lane.last_submit_value)
 
 

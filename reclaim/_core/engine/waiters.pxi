@@ -2,11 +2,16 @@
 # GIL, and none belongs to a timeline. Each takes the next job: run a ready lane, block on one
 # counter (`watch`), or poll the counters for which no thread is left to block.
 #
-# At most `max_watchers` threads block, and there may be two more. One is there so that due objects
-# never wait behind a stalled timeline, and one so that polling goes on during a slow destroy.
+# At most `max_blocked_waiters` threads block, and there may be two more. One is there so that due
+# objects never wait behind a stalled timeline, and one so that polling goes on during a slow
+# destroy.
 
 cdef enum:
     BURST_SLEEP = 200_000
+
+
+cdef inline bint may_block_another(Engine* engine) noexcept nogil:
+    return engine.blocked_waiters < engine.max_blocked_waiters
 
 
 cdef inline bint has_unwatched(Engine* engine) noexcept nogil:
@@ -18,12 +23,12 @@ cdef inline void wake_waiter(Engine* engine) noexcept nogil:
     if not engine.threads_wanted or engine.waking or engine.paused:
         return
     if list_first(&engine.ready) == NULL or engine.in_burst_sleep:
-        if not has_unwatched(engine) or (engine.polling and engine.watchers >= engine.max_watchers):
+        if not has_unwatched(engine) or (engine.polling and not may_block_another(engine)):
             return
     if engine.idle_threads:
         engine.waking = True
         condition_signal(&engine.work)
-    elif engine.thread_count < engine.max_watchers + SPARE_THREADS:
+    elif engine.thread_count < engine.max_blocked_waiters + SPARE_THREADS:
         start_waiter(engine)  # If this fails, an existing thread will get to the job in the end.
 
 
@@ -56,9 +61,7 @@ cdef void* run_waiter(void* argument) noexcept nogil:
     engine.waking = False
     while engine.threads_wanted:
         ready = <Lane*>list_first(&engine.ready)
-        must_poll = (
-            engine.watchers >= engine.max_watchers and has_unwatched(engine) and not engine.polling
-        )
+        must_poll = not may_block_another(engine) and has_unwatched(engine) and not engine.polling
         if engine.paused:
             sleep_until(engine, NEVER)
         elif must_poll and clock_ns() >= engine.next_poll:
@@ -69,7 +72,7 @@ cdef void* run_waiter(void* argument) noexcept nogil:
             engine.polling = True
             sleep_until(engine, engine.next_poll)
             engine.polling = False
-        elif has_unwatched(engine) and engine.watchers < engine.max_watchers:
+        elif has_unwatched(engine) and may_block_another(engine):
             watch(engine)
         elif in_burst and not engine.in_burst_sleep:
             # Retires are coming in quick succession. Waking a thread for each would cost far more
@@ -113,11 +116,11 @@ cdef void watch(Engine* engine) noexcept nogil:
     watched.value = lowest_wanted(engine, lane)
     retain(&lane.ref)
     list_append(lane.watches.next, &watched.in_lane, &watched)  # First: no other is as low.
-    engine.watchers += 1
+    engine.blocked_waiters += 1
     update_lane_lists(engine, lane)
     wake_waiter(engine)
     await_counter(engine, lane, watched.value, WAIT_SLICE)
-    engine.watchers -= 1
+    engine.blocked_waiters -= 1
     list_remove(&watched.in_lane)
     update_lane_lists(engine, lane)
     release(engine, &lane.ref)

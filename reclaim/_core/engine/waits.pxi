@@ -92,7 +92,7 @@ cdef bint engine_wait_for_value(
         engine.waits_begun += 1
         wait.goal, wait.lane, wait.value, wait.number = A_POINT, lane, value, engine.waits_begun
         retain(&lane.ref)
-        lane.awaiters += 1
+        lane.wait_count += 1
         if not is_reached:
             sift_in_heap(&lane.waits, lane.waits.count, wait)
             update_lane_lists(engine, lane)
@@ -121,9 +121,9 @@ cdef void engine_end_wait(Engine* engine, Wait* wait) noexcept nogil:
     list_remove(&wait.in_tracked)
     if lane != NULL:
         leave_heap(&lane.waits, wait)
-        lane.awaiters -= 1
+        lane.wait_count -= 1
         update_lane_lists(engine, lane)
-        if lane.awaiters == 0:
+        if lane.wait_count == 0:
             resume_ending(engine, lane)
         wake_waiter(engine)
         release(engine, &lane.ref)

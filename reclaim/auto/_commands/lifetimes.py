@@ -90,7 +90,7 @@ def create_generally(call: Call, *, may_repeat: bool = True) -> Any:
         in_effect.run(device)
     if command.count_at is not None:
         return _create_several(device, call, site, allocator, may_repeat)
-    if command.makes in device.limits and device.dying[command.makes]:
+    if command.makes in device.limits and device.garbage_by_kind[command.makes]:
         memory_pressure.stay_within_limit(device, command.makes, in_effect)
     return create_one(call, device, site, allocator, _retry if may_repeat else None)
 

@@ -62,7 +62,7 @@ def stay_within_limit(device: Device, kind: Kind, allocator: Allocator | None) -
     """To pass the limit is undefined behaviour, and gives no error to answer."""
 
     def room() -> int:
-        return device.limits[kind] - len(device.live[kind]) - len(device.dying[kind])
+        return device.limits[kind] - len(device.live[kind]) - len(device.garbage_by_kind[kind])
 
     if not is_near_limit(device, kind):
         return
@@ -100,7 +100,7 @@ def _free(device: Device, kinds: list[Kind], allocator: Allocator | None) -> Ite
 
 def _free_at_once(device: Device, kinds: list[Kind], allocator: Allocator | None) -> Iterator[None]:
     # A waiter thread may have destroyed some since the call failed, so any garbage is worth a try.
-    had_garbage = any(device.dying[kind] for kind in kinds)
+    had_garbage = any(device.garbage_by_kind[kind] for kind in kinds)
     _destroy_at_once(device, kinds, allocator, ignore_possible_uses=False)
     if had_garbage:
         yield

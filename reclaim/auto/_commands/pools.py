@@ -234,7 +234,7 @@ def reset_command_pool(call: Call) -> Any:
     if device := devices.get(call.first):
         pool: Pool = device.find(call, Kind.COMMAND_POOL, call.args[1])
         pool.prepare_reset()
-        if pool.freed and not device.may_be_beside_program():
+        if pool.freed and not device.may_be_in_finalizer():
             pool.free_unused()
     return call.run()
 

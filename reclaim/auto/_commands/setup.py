@@ -286,7 +286,7 @@ def _hand_all_to_reclaimer(device: Device, leaks: set[Object]) -> None:
     device.graph.discard_all()
     allocators.leave_all(device)
     for kind in Kind.COMMAND_BUFFER, Kind.DESCRIPTOR_SET:
-        for child in [*device.live[kind].values(), *device.dying[kind].values()]:
+        for child in [*device.live[kind].values(), *device.garbage_by_kind[kind].values()]:
             child.go_with_pool(_origins[device].site)
     for each in _unpooled(device) - leaks:
         if each.resource and not each.resource.retired:

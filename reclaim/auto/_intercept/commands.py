@@ -33,7 +33,7 @@ class Row(NamedTuple):
 
 _GOES_AHEAD = None
 # The rows of commands that need no handler, since they change nothing that we keep track of.
-_FLUSHES_FIRST = Row(None, rules.flush)  # It may show the GPU's progress, or depend on it.
+_WAITS_FIRST = Row(None, rules.flush)  # It may show the GPU's progress, or depend on it.
 _PLAIN_QUERY = Row(None, _GOES_AHEAD)  # It does neither.
 _OF_THE_MACHINE = "vkEnumerate", "vkGetPhysicalDevice"
 
@@ -128,7 +128,7 @@ TABLE: dict[str, Row] = {
         vkGetRenderAreaGranularity""",
     ),
     **_rows(
-        _FLUSHES_FIRST,
+        _WAITS_FIRST,
         """vkAcquireFullScreenExclusiveMode vkBuildAccelerationStructures vkBuildMicromaps
         vkCompileDeferred vkCopyAccelerationStructure vkCopyAccelerationStructureToMemory
         vkCopyImageToImage vkCopyImageToMemory vkCopyMemoryToAccelerationStructure
@@ -174,7 +174,7 @@ TABLE: dict[str, Row] = {
 
 @functools.cache
 def row_of(command: Command) -> Row:
-    return known_row(command) or _FLUSHES_FIRST
+    return known_row(command) or _WAITS_FIRST
 
 
 def known_row(command: Command) -> Row | None:

@@ -270,7 +270,7 @@ class DeviceBase:
     @property
     def live(self) -> dict[Kind, dict[int, Any]]: ...
     @property
-    def dying(self) -> dict[Kind, dict[int, Any]]:
+    def garbage_by_kind(self) -> dict[Kind, dict[int, Any]]:
         """Destroyed by the program, and perhaps not yet gone."""
     @property
     def foreign(self) -> MutableMapping[tuple[Kind, int], Any]:
@@ -279,7 +279,7 @@ class DeviceBase:
     def limits(self) -> dict[Kind, int]: ...
     @property
     def retired(self) -> RetiredObjects:
-        """Those of `dying` that a waiter thread or `collect` will destroy."""
+        """Those of `garbage_by_kind` that a waiter thread or `collect` will destroy."""
     @property
     def signallers(self) -> list[QueueBase]:
         """The `queues`, and the sparse binds of each."""
@@ -295,7 +295,7 @@ class DeviceBase:
         """Run the destroys that no waiter thread will."""
 
     # What it offers
-    def may_be_beside_program(self) -> bool:
+    def may_be_in_finalizer(self) -> bool:
         """Whether this call may be a finalizer's, which Python runs on one of our threads.
 
         That is the monitor, or a waiter whose destroy has reached Python through a callback. The
@@ -328,7 +328,7 @@ class QueueBase:
     def point(self) -> Point: ...
     @property
     def last_submit(self) -> Point:
-        """The latest point but for those of `submit_barrier`."""
+        """The latest point, except those of `submit_barrier`."""
     @property
     def completed(self) -> int: ...
     @property
@@ -393,7 +393,10 @@ def handle_create(create_generally: _Handler, retry: _Retry, call: Call) -> int:
     """`create_generally` gets a call that an allocator or a device limit concerns."""
 
 def handle_destroy(destroy_generally: _Handler, call: Call) -> Any:
-    """`destroy_generally` gets a call that is not for a live object without an allocator."""
+    """`destroy_generally` gets the unusual calls.
+
+    Those have an unknown or retired handle, an allocator, or a device with `background` off.
+    """
 
 def handle_bind(call: Call) -> int: ...
 def handle_allocate(call: Call) -> int: ...

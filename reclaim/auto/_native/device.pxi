@@ -4,8 +4,9 @@
 cdef enum:
     MOST_GARBAGE_OBJECTS = 100_000
 
-# A burst of destroys shares one poll of the queues. An old counter only defers them a little.
-cdef double POLL_LASTS = 0.0002
+# A burst of destroys shares one poll of the queues. A stale counter value can only delay a destroy,
+# and never makes one early.
+cdef double POLL_CACHE_SECONDS = 0.0002
 
 
 @cython.final
@@ -52,7 +53,7 @@ cdef class RetiredObjects:
 cdef class DeviceBase:
     cdef readonly object engine, allocator
     cdef readonly Graph graph
-    cdef readonly dict live, dying, limits
+    cdef readonly dict live, garbage_by_kind, limits
     cdef tuple live_by_index  # The values of `live`, for a quicker look-up.
     cdef readonly object foreign
     cdef readonly RetiredObjects retired
@@ -84,7 +85,7 @@ cdef class DeviceBase:
         self.graph, self.retired, self.foreign = Graph(), RetiredObjects(), foreign
         self.live = {kind: {} for kind in Kind}
         self.live_by_index = tuple(self.live.values())
-        self.dying = {kind: {} for kind in Kind}
+        self.garbage_by_kind = {kind: {} for kind in Kind}
         self.limits, self.queues, self.signallers = {}, [], []
         self.epoch, self.deferred_points = 1, NO_USES
 
@@ -99,7 +100,7 @@ cdef class DeviceBase:
     def run_pending_destroys(self):
         raise NotImplementedError
 
-    cpdef bint may_be_beside_program(self) except -1:
+    cpdef bint may_be_in_finalizer(self) except -1:
         return this_thread.token.runs_only_finalizers or self.engine.inside
 
     # Work in flight
@@ -122,7 +123,7 @@ cdef class DeviceBase:
                 points.append(point)
         self.polled_epoch, self.polled_points = epoch, points
         if points:
-            self.poll_expiry = monotonic() + POLL_LASTS
+            self.poll_expiry = monotonic() + POLL_CACHE_SECONDS
         return points
 
     cdef inline int run_pending_destroys_if_any(self) except -1:
@@ -151,8 +152,8 @@ cdef class DeviceBase:
             return True
         return self.garbage_bytes() + size > self.most_bytes
 
-    cdef bint has_no_room_for(self, uint64_t size) except -1:
-        """Whether garbage has reached a limit. That on bytes counts only if `size` is not 0."""
+    cdef bint is_at_limit_for(self, uint64_t size) except -1:
+        """Whether garbage is already at a limit. That on bytes applies only if `size` is not 0."""
         if self.garbage_objects() >= MOST_GARBAGE_OBJECTS:
             return True
         return size and self.garbage_bytes() >= self.most_bytes

@@ -1,11 +1,13 @@
 # What refers to what, and so which submitted work may use an object.
 #
 # A descriptor set refers to its descriptors, a view to its image, an image to its memory. A
-# CommandRecord refers to the objects that its commands name. The nodes that refer to a node are its
-# *users*. A use is *certain* if work that uses the one must be able to use the other. It is only
-# *possible* through a device address, or through a node whose uses are optional. That is the
-# bindless part of a set, a sparse resource, or a layout with immutable samplers, and the names here
-# say "bindless" for all three.
+# CommandRecord refers to the objects that its commands name; in `auto`, "record" always means one
+# of these. A node's *users* are the nodes that refer to it, except records, which it lists apart.
+#
+# A use is *certain* if work that uses the one must be able to use the other. It is only *possible*
+# through a device address, or through a node whose uses are optional. That is the bindless part of
+# a set, a sparse resource, or a layout with immutable samplers, and the names here say "bindless"
+# for all three.
 #
 # A dict whose name ends in `uses` has the latest point on each queue. It is replaced and never
 # changed, so that many nodes can share one.
@@ -16,7 +18,7 @@
 # No Python code runs during a change of the graph, so other threads see each change whole.
 
 cdef enum:
-    MOST_RECORDS_ASKED = 16
+    MOST_RECORDS_LISTED = 16
     # The bits of `Node.indirect`.
     BY_ADDRESS = 1
     BY_BINDLESS = 2
@@ -46,7 +48,7 @@ cdef inline dict with_latest(dict uses, QueueBase queue, dict latest):
 
 cdef class Node:
     cdef readonly dict refers_to  # Each node with its number of edges.
-    cdef readonly dict users  # As keys, the nodes that refer to it, but for records.
+    cdef readonly dict users  # As keys, the nodes that refer to it, except records.
     cdef public bint uses_are_optional  # Work may use it without using all that it refers to.
     cdef uint64_t addressed  # The tick at which the program first took its address, or 0.
     cdef uint8_t indirect  # How work may reach it though no command names it. Never cleared.
@@ -54,12 +56,12 @@ cdef class Node:
 
     # The unsubmitted records that name it, oldest first, each with the tick of that command.
     cdef object unsubmitted_records
-    # Up to 16 submitted records that name this node. It reads their last submit when it needs it,
-    # so a resubmit need not update the node. Any further record writes to `last_uses` each time.
-    cdef list asked_records
+    # Up to 16 submitted records that name this node. `own_uses` reads their last submits, so a
+    # resubmit need not update the node. Any further record writes to `last_uses` at each submit.
+    cdef list submitted_records
     cdef set secondaries  # The submitted secondary records that name it.
 
-    # The last submits that used it, besides those of its users and its `asked_records`.
+    # The last submits that used it, besides those of its users and its `submitted_records`.
     cdef readonly dict last_uses
     cdef dict possible_uses  # The same for possible uses, which its former users have left it.
 
@@ -212,9 +214,9 @@ cdef dict own_uses(Node node):
     """The last submits that name `node`, and those that it has inherited."""
     cdef dict uses = node.last_uses
     cdef CommandRecord record
-    if node.asked_records is not None:
-        visit(len(node.asked_records))
-        for record in node.asked_records:
+    if node.submitted_records is not None:
+        visit(len(node.submitted_records))
+        for record in node.submitted_records:
             uses = merged(uses, record.last_uses)
     return uses
 
@@ -247,7 +249,7 @@ cdef class CommandRecord(Node):
     cdef bint has_unseen_commands  # It executes a secondary that other code recorded.
     cdef str invalid_because  # Describes a destroyed object that it needs.
     cdef list executed  # The secondary records that it executes, at any depth.
-    cdef list written_at_submit  # The nodes that have no room for it in `asked_records`.
+    cdef list written_at_submit  # The nodes that have no room for it in `submitted_records`.
     cdef list address_ticks  # Its entries in `Graph.address_ticks`.
     cdef Retainer own_certain_retainer, own_possible_retainer  # See retention.pxi.
 
@@ -291,10 +293,10 @@ cdef class CommandRecord(Node):
         visit(len(self.refers_to))
         for each in self.refers_to:
             each.last_uses = with_latest(each.last_uses, queue, uses)
-            if each.asked_records is None:
-                each.asked_records = []
-            if len(each.asked_records) < MOST_RECORDS_ASKED:
-                each.asked_records.append(self)
+            if each.submitted_records is None:
+                each.submitted_records = []
+            if len(each.submitted_records) < MOST_RECORDS_LISTED:
+                each.submitted_records.append(self)
             elif self.written_at_submit is None:
                 self.written_at_submit = [each]
             else:
@@ -319,8 +321,8 @@ cdef class CommandRecord(Node):
         cdef Node each
         visit(len(self.refers_to))
         for each in self.refers_to:
-            if each.asked_records is not None and self in each.asked_records:
-                each.asked_records.remove(self)
+            if each.submitted_records is not None and self in each.submitted_records:
+                each.submitted_records.remove(self)
                 each.last_uses = merged(each.last_uses, self.last_uses)
             if each.secondaries is not None:
                 each.secondaries.discard(self)

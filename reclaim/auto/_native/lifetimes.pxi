@@ -19,7 +19,7 @@ def handle_create(create_generally, retry, Call call not None):
     if device is None or device.allocator is not None or address(call.args[-2]) != 0:
         return create_generally(call)
     kind = call.hook.makes
-    if kind in device.limits and device.dying[kind] and is_near_limit(device, kind):
+    if kind in device.limits and device.garbage_by_kind[kind] and is_near_limit(device, kind):
         return create_generally(call)
     return create_one(call, device, current_site(), None, retry)
 
@@ -29,7 +29,7 @@ cdef enum:
 
 
 cpdef bint is_near_limit(DeviceBase device, kind) except -1:
-    in_use = len(device.live[kind]) + len(device.dying[kind])
+    in_use = len(device.live[kind]) + len(device.garbage_by_kind[kind])
     return in_use + LEFT_FOR_OTHER_CODE >= device.limits[kind]
 
 
@@ -40,7 +40,7 @@ cpdef create_one(Call call, DeviceBase device, site, allocator, retry):
     cdef ObjectBase new = new_object(device, kind)
     if kind in described_kinds:
         new.describe(call.args[1][0])
-    if new.size and device.needs_collect and device.dying[kind]:
+    if new.size and device.needs_collect and device.garbage_by_kind[kind]:
         device.run_pending_destroys()  # What is due goes first, as the program expects.
     result = call.hook.run(call.args)
     if result != VK_SUCCESS and retry is not None:

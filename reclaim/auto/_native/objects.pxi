@@ -36,8 +36,9 @@ cdef class ObjectBase(Node):
     # waits only for work that is known to use it.
     cdef public bint destroy_promptly
     cdef public bint any_work_may_use  # Work can use it without a command or submit naming it.
-    cdef bint waits_only_for_its_uses  # And not for all work, even while there is room.
-    cdef bint is_dying  # It has outlasted the program's destroy.
+    # It waits only for work that may use it, even while garbage is below its limits.
+    cdef bint waits_only_for_its_uses
+    cdef bint is_garbage  # The program has destroyed it, and the driver's destroy was put off.
     cdef dict table  # The device's `live` objects of its kind.
     cdef list marked_in  # The nodes that have it in `pending_beneath` or `retained_beneath`.
 
@@ -129,7 +130,7 @@ cdef class ObjectBase(Node):
         cdef Graph graph = device.graph
         if graph.records and self.may_be_recorded():
             if graph.retain(self):
-                self.note_dying()
+                self.become_garbage()
                 can_never_fit = self.size > device.most_bytes
                 if (self.destroy_promptly or can_never_fit) and not self.certain_retainers:
                     graph.evict(self)
@@ -149,12 +150,13 @@ cdef class ObjectBase(Node):
         cdef list points = device.in_flight() if self.kind in USED_BY_GPU else []
         if points:
             self.find_uses()
-            if ignore_possible_uses or self.destroy_promptly or device.has_no_room_for(self.size):
+            if ignore_possible_uses or self.destroy_promptly or device.is_at_limit_for(self.size):
                 points = self.unfinished_uses(True)
                 if not ignore_possible_uses:
                     self.count_if_possible_use_ignored()
             elif self.waits_only_for_its_uses or (
-                self.kind in MAY_BE_LARGE and len(device.dying[self.kind]) >= MOST_LARGE_OF_A_KIND
+                self.kind in MAY_BE_LARGE
+                and len(device.garbage_by_kind[self.kind]) >= MOST_LARGE_OF_A_KIND
             ):
                 points = self.unfinished_uses(False)
         ObjectBase.leave_graph(self)
@@ -239,7 +241,7 @@ cdef class ObjectBase(Node):
                 self.resource.retire(after)
         except ClosedError:
             return
-        self.note_dying()
+        self.become_garbage()
         if self.outbox is not None:
             self.outbox.add(self)
             return
@@ -247,9 +249,9 @@ cdef class ObjectBase(Node):
         if not points:  # Otherwise the next poll does it.
             device.retired.prune()
 
-    cdef int note_dying(self) except -1:
-        self.is_dying = True
-        (<dict>self.device.dying[self.kind])[self.value] = self
+    cdef int become_garbage(self) except -1:
+        self.is_garbage = True
+        (<dict>self.device.garbage_by_kind[self.kind])[self.value] = self
         return 0
 
     cdef bint may_be_destroyed_here(self) except -1:
@@ -260,11 +262,11 @@ cdef class ObjectBase(Node):
         self.outbox = outbox
 
     cpdef forget(self):
-        cdef dict dying
-        if self.is_dying:
-            dying = self.device.dying[self.kind]
-            if dying.get(self.value) is self:
-                del dying[self.value]
+        cdef dict garbage
+        if self.is_garbage:
+            garbage = self.device.garbage_by_kind[self.kind]
+            if garbage.get(self.value) is self:
+                del garbage[self.value]
         self.unmark_in_users()
 
     cdef int mark_in_users(self, dict users) except -1:

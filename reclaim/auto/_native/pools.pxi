@@ -67,17 +67,17 @@ cdef class ChildBase(ObjectBase):
         if pool is None or pool.children.pop(self, False) is False:
             return
         count_descriptors(pool.descriptors, self.needs, -1)
-        if self.is_dying and pool.freed.pop(self, False) is not False:
+        if self.is_garbage and pool.freed.pop(self, False) is not False:
             count_descriptors(pool.freed_descriptors, self.needs, -1)
             pool.unchecked_frees.pop(self, None)
 
-    cdef int note_dying(self) except -1:
+    cdef int become_garbage(self) except -1:
         if self in self.pool.children and self not in self.pool.freed:
             self.pool.freed[self] = None
             count_descriptors(self.pool.freed_descriptors, self.needs, 1)
         if self.retainers is None and self in self.pool.children:
             self.pool.unchecked_frees[self] = None
-        return ObjectBase.note_dying(self)
+        return ObjectBase.become_garbage(self)
 
     cdef bint may_be_destroyed_here(self) except -1:
         return self.freeing_thread == <size_t>PyThread_get_thread_ident()
@@ -210,7 +210,7 @@ def handle_free(find_generally, Call call not None):
     cdef dict children = find_children(call, device, kind)
     if children is None:
         children = find_generally(device, call)
-    cdef bint has_pool = not DeviceBase.may_be_beside_program(device)
+    cdef bint has_pool = not DeviceBase.may_be_in_finalizer(device)
     cdef PoolBase pool = None
     for child, given in children.items():
         pool = child.pool

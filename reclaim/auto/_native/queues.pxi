@@ -32,7 +32,7 @@ cdef class QueueBase:
     cdef public QueueBase binds  # Its sparse binds, from the first on.
 
     cdef readonly object point  # Its latest.
-    cdef readonly object last_submit  # The latest point but for those of `submit_barrier`.
+    cdef readonly object last_submit  # The latest point, except those of `submit_barrier`.
     cdef uint64_t submitted_at  # The tick of that.
     cdef readonly uint64_t completed  # The highest value that is known to be reached.
     # The highest value that the program has synchronized with, by a fence or a real wait. Unlike
@@ -124,7 +124,8 @@ cdef class QueueBase:
         if not self.take_lock():
             return None
         try:
-            # First: once the work has ended, another thread may begin a command buffer again.
+            # The records are read before the submit, since once its work has ended, another thread
+            # may begin a command buffer again.
             records = records_in(named)
             point = submit_batches(self.timeline, self.value, count, first, fence)
             released = self.note_submit(point, named, records)
@@ -246,7 +247,8 @@ def handle_submit(submit_several, Call call not None):
 
 cdef int check_submittable(CommandBufferBase commands) except -1:
     cdef CommandRecord record = commands.record
-    if commands.create_site is None:  # Otherwise it would be forgotten, and this use with it.
+    # One that other code allocated is only weakly referenced, and this submit must stay on record.
+    if commands.create_site is None:
         commands.device.remember_foreign(commands)
     if record is None:
         return 0

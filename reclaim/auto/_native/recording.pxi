@@ -98,7 +98,8 @@ def handle_reset(Call call not None):
     cdef CommandBufferBase commands = COMMAND_BUFFERS.get(call.first)
     if commands is None:
         return call.hook.run(call.args)
-    # Without the pool to ourselves, leave it to the next vkBeginCommandBuffer, which also resets.
-    result = VK_SUCCESS if commands.device.may_be_beside_program() else call.hook.run(call.args)
+    # The program may be using the pool while a finalizer runs on one of our threads. The reset is
+    # then left to the next vkBeginCommandBuffer.
+    result = VK_SUCCESS if commands.device.may_be_in_finalizer() else call.hook.run(call.args)
     CommandBufferBase.reset(commands)
     return result

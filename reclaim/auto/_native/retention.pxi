@@ -1,9 +1,10 @@
 # Destroyed objects that command buffers still need.
 #
-# An object that the program destroys while an unsubmitted record reaches it is *retained*. It goes
-# to the reclaimer only after that record's submit, or its reset. A record without ONE_TIME_SUBMIT
-# is *reusable*: it goes on retaining what was destroyed before its first submit, until it is reset.
-# Nothing else is retained.
+# An object that the program destroys while an unsubmitted record (a CommandRecord) reaches it is
+# *retained*. It goes to the reclaimer only after that record's submit, or its reset. A record
+# without ONE_TIME_SUBMIT is *reusable*: until it is reset, it goes on retaining what was destroyed
+# before its first submit. It also retains what those objects refer to, such as a buffer's memory,
+# even if that is destroyed later. Nothing else is retained.
 #
 # The object is put in a Retainer for each cause, and is released when it is in none:
 #
@@ -37,7 +38,9 @@ cdef class Retainer:
     cdef CommandRecord record
     cdef bint is_certain
     cdef object objects  # In the order of their coming, each with the tick of that.
-    cdef object to_take_over  # The same, less those that enough records have been offered.
+    # Those of `objects` that a reusable record may still take over. Each is dropped from here once
+    # MOST_OFFERS records have considered it.
+    cdef object to_take_over
     cdef uint64_t reported  # The summary has counted those that came before this tick.
 
     cdef records(self):

@@ -41,7 +41,7 @@ class Allocator:
 
         Only those on `device`: another thread may be ending any other.
         """
-        if device.may_be_beside_program():
+        if device.may_be_in_finalizer():
             return
         if self._only_thread not in (None, threading.get_ident()):
             call_locked(self._unexpected_call, setattr, self, "_only_thread", None)

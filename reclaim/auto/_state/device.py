@@ -67,7 +67,7 @@ class Device(DeviceBase):
         return self.live[kind].get(value) or self.adopt_unknown(call, kind, value, True)
 
     def adopt_unknown(self, call: Call, kind: Kind, value: int, is_certain: bool) -> Any:
-        past = self.dying[kind].get(value)
+        past = self.garbage_by_kind[kind].get(value)
         if past is not None and past.destroy_site and past.is_pending():
             if is_certain:
                 raise destroyed_error(
@@ -113,7 +113,7 @@ class Device(DeviceBase):
             self.deferred_waits.wait_for_garbage(user)
 
     def garbage(self, kinds: Iterable[Kind]) -> list[Object]:
-        return [each for kind in kinds for each in list(self.dying[kind].values())]
+        return [each for kind in kinds for each in list(self.garbage_by_kind[kind].values())]
 
     def run_pending_destroys(self) -> None:
         for allocator in list(allocators.waiting):

@@ -51,7 +51,7 @@ class Object(ObjectBase):
         if self.unfinished_uses(ignore_possible_uses, with_unseen):
             return False
         if allocator := self.allocator or self.device.allocator:
-            in_effect = None if self.device.may_be_beside_program() else in_effect
+            in_effect = None if self.device.may_be_in_finalizer() else in_effect
             is_gone = bool(allocator.if_allowed(self.destroy_now, in_effect))
         else:
             is_gone = self.destroy_now()
